@@ -1,4 +1,7 @@
-//! Lists the files that go into the binary.
+//! Lists the files that go into the binary, and provides SQLite's modules.
+
+#[path = "build_sqlite.rs"]
+mod sqlite;
 
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
@@ -42,7 +45,8 @@ fn embed(name: &str) -> io::Result<()> {
     )
 }
 
-fn main() -> io::Result<()> {
+fn main() -> Result<(), Box<dyn std::error::Error>> {
     embed("sdks")?;
-    embed("dashboard")
+    embed("dashboard")?;
+    sqlite::provide()
 }

@@ -63,7 +63,7 @@ pub use self::actor::conversations::{ConversationInfo, ConversationMessage, Conv
 pub use self::actor::{
     Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadAlarm, DeadLetter, Fact,
     FactFilter, Frame, IntentInfo, IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState,
-    ProjectionStatus, SendOptions, SocketInfo, StorageEntry, Trigger,
+    ProjectionStatus, SendOptions, SocketInfo, SqlQuery, SqlRows, SqlValue, StorageEntry, Trigger,
 };
 pub use self::agent::{
     McpAccess, McpLogin, McpLogout, McpServerInfo, ModelCheck, ModelCheckFailure,

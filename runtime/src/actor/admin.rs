@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::audit::commit_audited;
 use super::{Actors, AlarmInfo, alarm, inbox, index, ledger, trigger};
-use crate::cell::{CellId, Turn};
+use crate::cell::{CellId, Turn, View};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp};
@@ -87,6 +87,15 @@ fn not_found(actor: &CellId) -> Error {
     ErrorKind::NotFound.error(format!(
         "there is no actor {actor}; its first call or message creates it"
     ))
+}
+
+/// Fails unless the actor has been created.
+pub async fn check_exists(actor: &View) -> Result<()> {
+    let key = index::key(actor.id());
+    match actor.indexed::<Timestamp>(Index::Actors, &key).await? {
+        Some(_) => Ok(()),
+        None => Err(not_found(actor.id())),
+    }
 }
 
 impl Actors {
@@ -182,6 +191,7 @@ impl Actors {
         turn.delete(Table::Fields, b"");
         inbox::erase(&mut turn).await?;
         turn.clear(Table::Storage).await?;
+        super::sql::erase(&mut turn).await?;
         alarm::set(&mut turn, None).await?;
 
         super::conversations::erase(&mut turn).await?;

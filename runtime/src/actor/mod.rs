@@ -7,8 +7,8 @@
 //!
 //! - Calls: `messaging` is the import that calls and sends. `chains` bounds the chains of blocking
 //!   calls, `call_graph` refuses cycles, and `idempotency` checks repeated requests.
-//! - Turns: `storage` is the storage import, `residents` caches idle instances, and `lookup` finds
-//!   an actor's class. `wakes` detects an actor that keeps waking itself.
+//! - Turns: `storage` and `sql` are the imports for its data, `residents` caches idle instances,
+//!   and `lookup` finds an actor's class. `wakes` detects an actor that keeps waking itself.
 //! - Operators: `admin` inspects and deletes the actors that `index` lists, `transfer` exports and
 //!   imports one, and `audit` records those actions. `revocation` tells sockets and streams that
 //!   their client has lost access.
@@ -30,6 +30,7 @@ mod residents;
 mod revocation;
 mod scope;
 mod socket;
+mod sql;
 mod storage;
 pub mod stream;
 mod transfer;
@@ -60,6 +61,7 @@ pub use self::revocation::Revocation;
 pub use self::scope::{ActorTurn, ModelCaller};
 use self::socket::Sockets;
 pub use self::socket::{Connection, Frame, SocketInfo};
+pub use self::sql::{SqlQuery, SqlRows, SqlValue};
 use self::stream::Streams;
 pub use self::stream::{LiveStream, StreamClient};
 pub use self::transfer::Pending;

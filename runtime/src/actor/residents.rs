@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 
 use crate::app::Class;
 use crate::base::clock::Clock;
-use crate::cell::{CellId, Life, Turn};
+use crate::cell::{CellId, Life, Turn, View};
+use crate::sandbox::sqlite::Connection;
 use crate::sandbox::{Instance, Sandbox};
 use crate::{ErrorKind, Result};
 
@@ -41,8 +42,15 @@ struct LastUse {
 /// An instance whose memory agrees with its actor's last turn.
 pub struct Resident {
     pub instance: Instance,
+    pub database: Option<Database>,
     class: Arc<Class>,
     life: Life,
+    _slot: Slot,
+}
+
+/// SQLite's instance for one actor. It takes a slot of its own.
+pub struct Database {
+    pub connection: Box<Connection>,
     _slot: Slot,
 }
 
@@ -75,27 +83,41 @@ impl Residents {
 
     /// Makes an instance, evicting others as needed. It never waits for a slot.
     pub async fn create(&self, turn: &Turn, class: &Arc<Class>) -> Result<Resident> {
+        let code = &class.component.code;
+        let instantiate = || self.sandbox.instantiate(code, &class.grants, turn.id());
+        let (instance, slot) = self.in_new_slot(instantiate).await?;
+        Ok(Resident {
+            instance,
+            database: None,
+            class: class.clone(),
+            life: turn.life().clone(),
+            _slot: slot,
+        })
+    }
+
+    /// As [`Residents::create`], for the actor's database.
+    pub async fn open_database(&self, actor: &View, class: &Class) -> Result<Database> {
+        let open = || Connection::open(&self.sandbox, &class.grants, actor.id().app(), actor);
+        let (connection, slot) = self.in_new_slot(open).await?;
+        Ok(Database {
+            connection: Box::new(connection),
+            _slot: slot,
+        })
+    }
+
+    async fn in_new_slot<T, F>(&self, make: impl Fn() -> F) -> Result<(T, Slot)>
+    where
+        F: Future<Output = Result<T>>,
+    {
         self.count.fetch_add(1, Ordering::SeqCst);
         let slot = Slot(self.count.clone());
         self.make_room();
         loop {
-            let code = &class.component.code;
-            match self
-                .sandbox
-                .instantiate(code, &class.grants, turn.id())
-                .await
-            {
+            match make().await {
                 // The pool can run out before the slots do, because one component can take several
                 // of its memories or tables.
                 Err(error) if error.kind() == ErrorKind::Overloaded && self.evict_oldest(None) => {}
-                instance => {
-                    return Ok(Resident {
-                        instance: instance?,
-                        class: class.clone(),
-                        life: turn.life().clone(),
-                        _slot: slot,
-                    });
-                }
+                made => return Ok((made?, slot)),
             }
         }
     }

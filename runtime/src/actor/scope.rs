@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::Actors;
 use super::chains::Chain;
 use super::ledger::Appender;
+use super::residents::Database;
 use super::socket::SocketChanges;
 use super::turn::{Cause, Event, Handled};
 use crate::app::Class;
@@ -28,6 +29,8 @@ pub struct ActorTurn {
     pub(super) chain: Chain,
     pub(super) appender: Appender,
     pub(super) sockets: SocketChanges,
+    /// Opened by the first query, unless the actor's instance had it already.
+    pub(super) database: Option<Database>,
     /// The host fault with which the guest's last blocking call failed. If the guest returns that
     /// error, it still counts as the host's.
     call_fault: Option<Error>,
@@ -69,6 +72,7 @@ impl ActorTurn {
             class,
             chain,
             sockets: SocketChanges::default(),
+            database: None,
             call_fault: None,
             cause,
             trace,

@@ -21,9 +21,11 @@ const ARCHIVE_KIND: &str = "actor";
 /// number.
 const HOST_KEY_BYTES: usize = 256;
 /// The tables that hold an actor's state. Of `Due`, only the rows that pass [`is_state`] count.
-const TABLES: [Table; 11] = [
+const TABLES: [Table; 13] = [
     Table::Fields,
     Table::Storage,
+    Table::SqlPages,
+    Table::SqlState,
     Table::Facts,
     Table::FactsByKind,
     Table::LastFacts,
@@ -91,6 +93,7 @@ fn check_sizes(table: Table, key: &[u8], value: &[u8], limits: &Limits) -> Resul
             limits.check(Limit::KeySize, key.len(), "a storage key in the file")?;
             limits.check(Limit::ValueSize, value.len(), "a value in the file")
         }
+        Table::SqlPages | Table::SqlState => super::sql::check_imported(table, key, value),
         Table::ConversationFiles => {
             limits.check(Limit::ValueSize, value.len(), "a file of a conversation")
         }

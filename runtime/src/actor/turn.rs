@@ -141,7 +141,8 @@ impl Actors {
         let is_message_to_self =
             cause.attempt.is_some() && cause.caller.as_ref() == Some(turn.id());
         let woke_itself = is_message_to_self || matches!(event, Event::Alarm);
-        let scope = ActorTurn::new(self, turn, class.clone(), chain, cause).handling(&event);
+        let mut scope = ActorTurn::new(self, turn, class.clone(), chain, cause).handling(&event);
+        scope.database = resident.database.take();
         let began = Instant::now();
         let span = if self.apps.host_config().tracer.is_on() {
             scope.span(&event)
@@ -149,8 +150,13 @@ impl Actors {
             None
         };
 
-        let (scope, result) = call_handler(&mut resident.instance, scope, event).await;
-        let mut handled = scope.end(result.and_then(|json| checked_result(&json, &class)));
+        let (mut scope, result) = call_handler(&mut resident.instance, scope, event).await;
+        let mut result = result.and_then(|json| checked_result(&json, &class));
+        if scope.database.is_some() {
+            result = scope.end_transaction(result).boxed().await;
+            resident.database = scope.database.take();
+        }
+        let mut handled = scope.end(result);
 
         class.meters.count(handled.result.is_ok(), began.elapsed());
         if let Some(span) = span {
@@ -192,7 +198,10 @@ impl Actors {
             return Ok((class, resident));
         }
         index::register(turn).await?;
-        let resident = self.residents.create(turn, &class).boxed().await?;
+        let mut resident = self.residents.create(turn, &class).boxed().await?;
+        if !class.migrations.is_empty() {
+            resident.database = self.migrate(turn, &class).boxed().await?;
+        }
         Ok((class, resident))
     }
 

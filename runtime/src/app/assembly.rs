@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::class_names::ClassNames;
 use super::deployment::{StreamCode, TriggerCode};
 use super::loader::Loaded;
+use super::migrations::Migrations;
 use super::{Class, Deployment, HostConfig, Overridable};
 use crate::manifest::{ClassSpec, Context, Declarations, Manifest, Vars};
 use crate::sandbox::Logs;
@@ -22,6 +23,8 @@ pub struct Assembly<'a> {
     pub vars: Arc<Vars>,
     /// By path in the manifest.
     pub components: BTreeMap<String, Arc<Loaded>>,
+    /// By the folder's path in the manifest.
+    pub migrations: BTreeMap<String, Arc<Migrations>>,
     pub class_names: ClassNames,
     pub host_config: &'a HostConfig,
     pub logs: Arc<Logs>,
@@ -102,6 +105,10 @@ impl Assembly<'_> {
             renamed: renamed.clone(),
             version: self.version,
             component: self.components[&spec.component].clone(),
+            migrations: match &spec.migrations {
+                Some(folder) => self.migrations[folder].clone(),
+                None => Arc::default(),
+            },
             vars: self.vars.clone(),
             meters: self.host_config.metrics.turn_meters(self.app, &spec.name),
             name: spec.name,

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 
+use super::migrations;
 use crate::base::text;
 use crate::manifest::{FILE_NAME, Manifest, Vars};
 use crate::{ErrorKind, Result};
@@ -14,6 +15,7 @@ use crate::{ErrorKind, Result};
 pub struct Bundle {
     pub(crate) name: String,
     pub(crate) manifest: String,
+    /// By their paths in the manifest. A folder of migrations travels as one of these.
     pub(crate) components: BTreeMap<String, Bytes>,
     pub(crate) vars: Vars,
 }
@@ -63,7 +65,23 @@ impl Bundle {
             })?;
             bundle = bundle.component(path.into_inner(), bytes);
         }
+        for folder in manifest.migration_folders() {
+            let files = manifest.check(&folder, |folder| migrations::read(&dir.join(folder)))?;
+            bundle = bundle.migrations(folder.into_inner(), files);
+        }
         Ok(bundle)
+    }
+
+    /// Adds the folder that a class names as its `migrations`, as each file's name and SQL.
+    pub fn migrations(
+        self,
+        folder: impl Into<String>,
+        files: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>,
+    ) -> Self {
+        let files = files
+            .into_iter()
+            .map(|(name, sql)| (name.into(), sql.into()));
+        self.component(folder, migrations::encode(&files.collect()))
     }
 
     /// Adds the component that the manifest knows by `path`; the default one is `build/app.wasm`.

@@ -194,6 +194,9 @@ impl Apps {
             .await?;
         if target.purpose == Purpose::Deploy {
             self.check_overrides_of(&next).await?;
+            if let Some(previous) = &previous {
+                super::migrations::check_unchanged(previous, &next, &with_actors)?;
+            }
         }
         self.check_reducers(&next).await?;
 

@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::loader::Loaded;
+use super::migrations::Migrations;
 use crate::base::error::contain_panic;
 use crate::base::retry::Retry;
 use crate::base::text;
@@ -29,6 +30,7 @@ pub struct Class {
     pub version: u64,
     pub info: ClassInfo,
     pub component: Arc<Loaded>,
+    pub migrations: Arc<Migrations>,
     pub grants: Arc<Grants>,
     pub vars: Arc<Vars>,
     pub retry: Retry,

@@ -10,7 +10,7 @@ use toml::Spanned;
 
 use super::assembly::Assembly;
 use super::class_names::ClassNames;
-use super::{Deployment, HostConfig, Release};
+use super::{Deployment, HostConfig, Release, migrations};
 use crate::base::text;
 use crate::cell::{CellId, Cells};
 use crate::manifest::{Description, FILE_NAME, Manifest, Vars, secret_hosts};
@@ -96,6 +96,14 @@ impl Loader {
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
+        let mut folders = BTreeMap::new();
+        for folder in manifest.migration_folders() {
+            let digest = release.components.get(folder.get_ref());
+            let digest = digest.map_or("", String::as_str);
+            let stored = blobs::get(&self.cells, app, blobs::BlobKind::Code, digest).await?;
+            let files = manifest.check(&folder, |_| migrations::decode(stored.as_deref()))?;
+            folders.insert(folder.into_inner(), Arc::new(files));
+        }
         let vault = self.secrets.load(app).await?;
         let bound_to = Arc::new(secret_hosts(&manifest, &vars)?);
         let secrets = Secrets {
@@ -109,13 +117,19 @@ impl Loader {
             manifest: &manifest,
             vars,
             components,
+            migrations: folders,
             class_names,
             host_config: &self.host_config,
             logs,
             secrets,
             strict: purpose != Purpose::Resume,
         };
-        assembly.finish().map(Arc::new)
+        let deployment = assembly.finish()?;
+        if purpose == Purpose::Deploy {
+            let _slot = self.slot().await?;
+            migrations::try_out(&self.sandbox, &deployment).await?;
+        }
+        Ok(Arc::new(deployment))
     }
 
     async fn component(

@@ -10,6 +10,7 @@
 //!   for each kind of actor.
 //! - Versions: `versions` stores them, and `changes` switches between them. `class_names`,
 //!   `reducers` and `overrides` check a change.
+//! - `migrations` are the SQL files that shape each actor's database.
 //! - `host_config` is what the operator decides, whatever a manifest says.
 
 mod assembly;
@@ -23,6 +24,7 @@ mod host_config;
 #[cfg(feature = "cli")]
 mod inspection;
 mod loader;
+pub mod migrations;
 #[cfg(feature = "cli")]
 mod offline;
 mod overrides;

@@ -69,6 +69,15 @@ impl Bundle {
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
+        let mut folders = BTreeMap::new();
+        for folder in manifest.migration_folders() {
+            let bytes = self
+                .components
+                .get(folder.get_ref())
+                .map(|bytes| &bytes[..]);
+            let files = manifest.check(&folder, |_| super::migrations::decode(bytes))?;
+            folders.insert(folder.into_inner(), Arc::new(files));
+        }
         let secrets = Secrets {
             bound_to: Arc::new(secret_hosts(&manifest, &vars)?),
             ..Secrets::default()
@@ -79,6 +88,7 @@ impl Bundle {
             manifest: &manifest,
             vars,
             components,
+            migrations: folders,
             class_names: Default::default(),
             host_config: &host_config,
             logs,

@@ -91,7 +91,9 @@ impl Bundle {
     /// Checks that the bundle has a valid name, and exactly the components that its manifest names.
     fn check_whole(&self) -> Result<()> {
         text::check_identifier(&self.name, "the app's name")?;
-        let named = Manifest::parse(&self.manifest)?.components();
+        let manifest = Manifest::parse(&self.manifest)?;
+        let mut named = manifest.components();
+        named.extend(manifest.migration_folders());
         if named.len() == self.components.len()
             && named
                 .iter()

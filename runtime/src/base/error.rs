@@ -93,6 +93,10 @@ kinds! {
     IdempotencyMismatch = "idempotency_mismatch", 422, true;
     /// Guest code returned an error; [`Error::code`] is the guest's own.
     Guest = "guest_error", 422, false;
+    /// SQLite refused a statement.
+    Sql = "sql_error", 422, false;
+    /// A statement would have broken a constraint of the database.
+    SqlConstraint = "sql_constraint", 409, false;
     /// A queue is full; try again later.
     Overloaded = "overloaded", 429, false;
     /// The app has as many active top-level runs as it may.

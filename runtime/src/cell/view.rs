@@ -48,6 +48,11 @@ impl View {
         &self.id
     }
 
+    /// Whether a read can take a round trip over the network.
+    pub fn is_remote(&self) -> bool {
+        self.store.is_remote()
+    }
+
     /// The first error that the store gave to a read, even if the reader handled that error.
     pub fn read_fault(&self) -> Option<&Error> {
         self.read_fault.get()

@@ -125,26 +125,29 @@ pub struct JsonArg {
 impl JsonArg {
     /// The JSON text, or an empty string if the argument was left out.
     pub fn read(self) -> Result<String> {
-        let Some(input) = self.input else {
-            return Ok(String::new());
-        };
-        let (source, bytes) = match input.strip_prefix('@') {
-            Some(path) => (path, read_file(path)?),
-            None if input == "-" => {
-                let mut bytes = Vec::new();
-                std::io::stdin().read_to_end(&mut bytes)?;
-                ("stdin", bytes)
-            }
-            None => return Ok(input),
-        };
-        let json = text::decode(&bytes).map_err(|error| error.context(source))?;
-        // A failed export or pipe leaves empty input, which the server would take as no arguments.
-        ensure!(
-            !json.trim().is_empty(),
-            "{source} is empty; put JSON in it, or leave the argument out"
-        );
-        Ok(json)
+        match self.input {
+            Some(input) => read_text(input, "put JSON in it, or leave the argument out"),
+            None => Ok(String::new()),
+        }
     }
+}
+
+/// An argument's own text, or that of the file for `@FILE`, or that of stdin for `-`. `remedy` says
+/// what to do about an empty file.
+pub fn read_text(input: String, remedy: &str) -> Result<String> {
+    let (source, bytes) = match input.strip_prefix('@') {
+        Some(path) => (path, read_file(path)?),
+        None if input == "-" => {
+            let mut bytes = Vec::new();
+            std::io::stdin().read_to_end(&mut bytes)?;
+            ("stdin", bytes)
+        }
+        None => return Ok(input),
+    };
+    let text = text::decode(&bytes).map_err(|error| error.context(source))?;
+    // A failed export or pipe leaves empty input, which the server would take for a valid request.
+    ensure!(!text.trim().is_empty(), "{source} is empty; {remedy}");
+    Ok(text)
 }
 
 /// For the commands that compile components without a data folder.

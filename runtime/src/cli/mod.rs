@@ -9,8 +9,8 @@
 //!   `test_server`, and `data` for a store as a whole.
 //! - Apps on a server: `apps`, `access`, `govern`, `retention`, `audit`, `mcp` for sign-ins,
 //!   `models` for their check, and `agents` for secrets, approvals, pools and quotas.
-//! - Their work: `actors`, `history` (ledgers and intents), `conversations`, `runs`, `topics` and
-//!   `observe`.
+//! - Their work: `actors`, `history` (ledgers and intents), `conversations`, `sql`, `runs`,
+//!   `topics` and `observe`.
 
 mod access;
 mod actors;
@@ -35,6 +35,7 @@ mod request;
 mod retention;
 mod runs;
 mod serve;
+mod sql;
 mod test_server;
 mod topics;
 mod types;
@@ -87,6 +88,7 @@ enum Command {
     #[command(flatten)]
     History(history::Command),
     Conversations(conversations::ConversationsCommand),
+    Sql(sql::SqlCommand),
     #[command(flatten)]
     Runs(runs::Command),
     #[command(flatten)]
@@ -154,6 +156,7 @@ async fn run(command: Command) -> Result<()> {
         Command::Actors(command) => command.run().await,
         Command::History(command) => command.run().await,
         Command::Conversations(command) => command.run().await,
+        Command::Sql(command) => command.run().await,
         Command::Runs(command) => command.run().await,
         Command::Agents(command) => command.run().await,
         Command::Govern(command) => command.run().await,

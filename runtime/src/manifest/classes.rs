@@ -23,6 +23,7 @@ pub struct ClassTable {
     pub egress: Vec<Spanned<String>>,
     pub functions: Vec<Spanned<String>>,
     pub limits: BTreeMap<String, Spanned<Scalar>>,
+    pub migrations: Option<Spanned<String>>,
     pub retry: RetryTable,
     pub run_retry: RetryTable,
     pub secrets: Vec<Spanned<String>>,
@@ -41,6 +42,8 @@ pub struct ClassSpec {
     pub name: String,
     /// The path of its component.
     pub component: String,
+    /// The path of its folder of migrations.
+    pub migrations: Option<String>,
     pub info: ClassInfo,
     /// These have no folder, which only the operator can grant.
     pub grants: Grants,
@@ -125,6 +128,7 @@ impl ClassSpec {
         Ok(Self {
             name: name.into(),
             component: table.component_path(manifest),
+            migrations: table.migrations.clone().map(Spanned::into_inner),
             grants,
             retry: table.retry.check(manifest, Retry::default().attempts)?,
             run_retry: table.run_retry.check(manifest, DEFAULT_RUN_ATTEMPTS)?,

@@ -130,6 +130,14 @@ impl Manifest {
         paths
     }
 
+    /// The paths of the classes' folders of migrations, each once.
+    pub fn migration_folders(&self) -> BTreeSet<Spanned<String>> {
+        let tables = self.actors.values();
+        tables
+            .filter_map(|table| table.migrations.clone())
+            .collect()
+    }
+
     /// The manifest's variables, each with the value of its last override, or else its own.
     /// Overrides of names that the manifest lacks are left out.
     pub fn vars(&self, overrides: &[&Vars]) -> Vars {

@@ -6,7 +6,7 @@
 //! - Handles: `app`, `actor`, `run` and `topic`. `users` has those of end users.
 //!   `access` checks their principal.
 //! - More methods of those handles, by subject: `agent`, `mcp`, `govern`, `observe`, `history`
-//!   (ledgers and intents), `conversations` and `live` (sockets and streams, with `ticket`).
+//!   (ledgers and intents), `conversations`, `sql` and `live` (sockets and streams, with `ticket`).
 //! - The store as a whole: `backup` and `maintenance`.
 
 mod access;
@@ -25,6 +25,7 @@ mod mcp;
 mod observe;
 mod open;
 mod run;
+mod sql;
 mod ticket;
 mod topic;
 mod users;

@@ -61,14 +61,7 @@ impl Sandbox {
         // Bounds the bytes that one import call can make the host copy. The guest's memory alone is
         // no bound, because a list's elements may alias.
         store.set_hostcall_fuel(grants.limits.get(Limit::Memory) as usize);
-        store.set_epoch_deadline(1);
-        // tokio's yield, unlike wasmtime's, lets the thread poll its sockets and timers first.
-        store.epoch_deadline_callback(|_| {
-            Ok(UpdateDeadline::YieldCustom(
-                1,
-                Box::pin(tokio::task::yield_now()),
-            ))
-        });
+        yield_at_each_tick(&mut store);
         let starting = code.linked.instantiate_async(&mut store);
         let started = within_time_limits(&self.ticker, &grants.limits, None, starting).await;
         let stderr = store.data().console.end_turn();
@@ -83,6 +76,18 @@ impl Sandbox {
             last_export: None,
         })
     }
+}
+
+/// Makes a store's code give up its thread at each tick of the [`Ticker`].
+pub(super) fn yield_at_each_tick<T>(store: &mut Store<T>) {
+    store.set_epoch_deadline(1);
+    // tokio's yield, unlike wasmtime's, lets the thread poll its sockets and timers first.
+    store.epoch_deadline_callback(|_| {
+        Ok(UpdateDeadline::YieldCustom(
+            1,
+            Box::pin(tokio::task::yield_now()),
+        ))
+    });
 }
 
 /// What an export can take.
@@ -200,15 +205,20 @@ impl Instance {
     }
 }
 
+/// The host's own error, if that is what stopped the code.
+pub(super) fn host_error(trap: &wasmtime::Error) -> Option<Error> {
+    if trap.is::<wasmtime::PoolConcurrencyLimitError>() {
+        let message = "every instance slot is in use; try again, or raise `--slots`";
+        return Some(ErrorKind::Overloaded.error(message));
+    }
+    trap.downcast_ref::<Error>().cloned()
+}
+
 /// Turns a trap into an error for the guest's author. A panic's message and location are in
 /// `stderr`.
 fn explain(error: wasmtime::Error, stderr: &str) -> Error {
-    if let Some(error) = error.downcast_ref::<Error>() {
-        return error.clone();
-    }
-    if error.is::<wasmtime::PoolConcurrencyLimitError>() {
-        return ErrorKind::Overloaded
-            .error("every instance slot is in use; try again, or raise `--slots`");
+    if let Some(error) = host_error(&error) {
+        return error;
     }
     let mut message = format!("the guest stopped: {}", error.root_cause());
     if !stderr.is_empty() {

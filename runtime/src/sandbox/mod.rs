@@ -12,6 +12,7 @@
 //!   the files of its component.
 //! - Its bounds: `memory`, `time_limits` with the `ticker`, `egress` and `isolation`.
 //! - Its output: `console` feeds the app's `logs`, and `stack_trace` strips traces from errors.
+//! - `sqlite` runs an actor's database, as an instance of its own.
 
 pub mod bindings;
 mod code;
@@ -26,6 +27,7 @@ mod logs;
 mod memory;
 pub mod recorded;
 mod replay;
+pub mod sqlite;
 mod stack_trace;
 mod ticker;
 mod time_limits;
@@ -34,6 +36,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tokio::sync::OnceCell;
 use wasmtime::Engine;
 use wasmtime::component::{HasSelf, Linker};
 
@@ -46,8 +49,10 @@ pub use self::isolation::Isolation;
 pub use self::logs::{LogLine, Logs};
 use self::memory::MemoryBudget;
 pub use self::replay::Replay;
+use self::sqlite::SqliteCode;
 pub use self::stack_trace::without_stack_trace;
 use self::ticker::Ticker;
+use self::time_limits::within_time_limits;
 use crate::base::clock::Clock;
 use crate::{ErrorKind, Limits, Result};
 
@@ -78,6 +83,8 @@ pub struct Grants {
 pub struct Sandbox {
     engine: Engine,
     code: Arc<CodeLoader>,
+    /// Loaded when it is first needed.
+    sqlite: Arc<OnceCell<Arc<SqliteCode>>>,
     ticker: Arc<Ticker>,
     memory: Arc<MemoryBudget>,
     pub egress: Arc<Egress>,
@@ -103,6 +110,7 @@ impl Sandbox {
         Ok(Self {
             engine,
             code: Arc::new(CodeLoader::new(linker, config.code_cache.clone())),
+            sqlite: Arc::default(),
             ticker,
             memory,
             egress: Arc::new(egress),
@@ -114,6 +122,29 @@ impl Sandbox {
     /// bound the compiler.
     pub async fn compile(&self, component: Bytes, limits: Option<&Limits>) -> Result<Code> {
         self.code.load(component, limits).await
+    }
+
+    /// Compiling SQLite goes on if the caller gives up, so that a short time limit cannot prevent it.
+    async fn sqlite(&self) -> Result<Arc<SqliteCode>> {
+        if let Some(code) = self.sqlite.get() {
+            return Ok(code.clone());
+        }
+        let once = self.sqlite.clone();
+        let loader = self.code.clone();
+        let load = async || SqliteCode::load(loader).await.map(Arc::new);
+        tokio::spawn(async move { once.get_or_try_init(load).await.cloned() }).await?
+    }
+
+    /// Runs work that calls SQLite outside a guest's call, within the limits on CPU and wall time.
+    pub async fn run_sql<T>(
+        &self,
+        limits: &Limits,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.sqlite().await?;
+        let work = async { Ok(work.await) };
+        let done = within_time_limits(&self.ticker, limits, None, work).await;
+        done.map_err(sqlite::explain)?
     }
 
     /// Whether idle instances should give their memory back.

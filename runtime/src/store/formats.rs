@@ -44,6 +44,8 @@ fn pinned_tables() -> Vec<u8> {
         ConversationMessages => 49,
         DeletedConversations => 50,
         ConversationFiles => 51,
+        SqlPages => 52,
+        SqlState => 53,
         RunHead => 64,
         RunLog => 65,
         Signals => 66,

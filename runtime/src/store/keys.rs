@@ -101,6 +101,10 @@ pub enum Table {
     DeletedConversations = 50,
     /// A conversation's id, an artifact's digest: nothing. A message of it has that file.
     ConversationFiles = 51,
+    /// Number, from 1: a page of the actor's database, as `sandbox::sqlite::page` encodes it.
+    SqlPages = 52,
+    /// Nothing: the names of the migrations that the database has had.
+    SqlState = 53,
 
     /// Nothing: the fold of a run's log.
     RunHead = 64,

@@ -171,6 +171,11 @@ pub trait Store: Send + Sync + 'static {
     /// calls this, one group at a time.
     fn commit(&self, group: &[&Batch]) -> Result<Vec<Shard>>;
 
+    /// Whether a read can take a round trip over the network.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// How large a batch may grow by joining a cell's consecutive turns.
     fn max_joined_bytes(&self) -> usize {
         1 << 20

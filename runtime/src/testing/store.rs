@@ -157,6 +157,10 @@ impl Store for TestStore {
         self.inner.clone().copy()
     }
 
+    fn is_remote(&self) -> bool {
+        self.inner.is_remote()
+    }
+
     fn leases(&self) -> &Leases {
         self.inner.leases()
     }

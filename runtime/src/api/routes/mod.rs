@@ -2,7 +2,7 @@
 //! the handlers follow it.
 //!
 //! - Apps: `apps`, `secrets`, `mcp_servers`, `settings`, `tokens`, `models`, `pools` and `audit`.
-//! - Actors: `actors`, `conversations`, `ledger`, `intents`, `sockets` and `streams`.
+//! - Actors: `actors`, `conversations`, `sql`, `ledger`, `intents`, `sockets` and `streams`.
 //! - Runs: `runs`, `reruns`, `jobs`, `approvals`, `artifacts`, and `observe` for reports and costs.
 //! - What starts work: `sources` (schedules and webhooks), `topics` and `mcp`.
 //! - The server itself: `system` (probes, metrics, backups, the cluster) and `dashboard`.
@@ -28,6 +28,7 @@ mod secrets;
 mod settings;
 mod sockets;
 mod sources;
+mod sql;
 mod streams;
 mod system;
 mod tokens;
@@ -45,6 +46,7 @@ pub fn add_all(routes: &mut Routes) {
     artifacts::add(routes);
     audit::add(routes);
     conversations::add(routes);
+    sql::add(routes);
     dashboard::add(routes);
     intents::add(routes);
     jobs::add(routes);

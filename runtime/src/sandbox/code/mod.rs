@@ -124,6 +124,27 @@ impl CodeLoader {
         tokio::task::spawn_blocking(move || loader.link(found, compiled)).await?
     }
 
+    /// Loads a core module that is part of Torpor, and so needs no limits.
+    pub async fn load_own_module(self: &Arc<Self>, wasm: Bytes) -> Result<Module> {
+        let file_name = self.cache.file_name(Kind::Module, &wasm);
+        let loader = self.clone();
+        let name = file_name.clone();
+        let look_up = move || loader.load_module(&name, &loader.cache.get(&name)?).ok();
+        if let Some(shared) = tokio::task::spawn_blocking(look_up).await? {
+            return Ok(shared.module.clone());
+        }
+        let outcome = compiler::compile(vec![(Kind::Module, wasm)], None).await?;
+        let loader = self.clone();
+        let load = move || match outcome {
+            Outcome::Compiled(compiled) if compiled.len() == 1 => {
+                loader.cache.put(&file_name, &compiled[0]);
+                Ok(loader.load_module(&file_name, &compiled[0])?.module.clone())
+            }
+            _ => Err(ErrorKind::Internal.error("one of Torpor's own modules does not compile")),
+        };
+        tokio::task::spawn_blocking(load).await?
+    }
+
     /// Blocks.
     fn look_up(&self, whole: Bytes) -> Result<Found> {
         let (code, section) = split::take_custom_section(whole, files::SECTION_NAME);

@@ -275,6 +275,10 @@ impl Store for PostgresStore {
         pages.boxed()
     }
 
+    fn is_remote(&self) -> bool {
+        true
+    }
+
     fn leases(&self) -> &Leases {
         &self.shared.leases
     }

@@ -1,0 +1,102 @@
+//! The `sql` import, and the end of a turn that has used it.
+
+use futures_util::FutureExt;
+
+use super::store_pages;
+use crate::Result;
+use crate::actor::ActorTurn;
+use crate::cell::View;
+use crate::sandbox::Guest;
+use crate::sandbox::bindings::Failure;
+use crate::sandbox::bindings::sql::{self, Batch, Outcome, Value};
+use crate::sandbox::sqlite::{Author, Connection, Query};
+use crate::store::keys::Table;
+
+impl ActorTurn {
+    /// The connection to the actor's database, and where its pages are.
+    async fn connect(&mut self) -> Result<(&mut Connection, &View)> {
+        let database = match self.database.take() {
+            Some(database) => database,
+            None => {
+                let residents = &self.actors.residents;
+                residents
+                    .open_database(&self.turn, &self.class)
+                    .boxed()
+                    .await?
+            }
+        };
+        Ok((&mut self.database.insert(database).connection, &self.turn))
+    }
+
+    /// Commits the guest's queries into the turn if `result` is a success, and passes that on. The
+    /// turn fails if SQLite has lost the transaction, even if the guest went on.
+    pub(in crate::actor) async fn end_transaction(
+        &mut self,
+        result: Result<String>,
+    ) -> Result<String> {
+        let Some(mut database) = self.database.take() else {
+            return result;
+        };
+        let connection = &mut database.connection;
+        if let Some(failure) = connection.failure() {
+            return Err(failure.clone());
+        }
+        let json = result?;
+        if connection.is_in_transaction() {
+            let commit = connection.commit(&*self.turn);
+            let writes = self
+                .actors
+                .sandbox
+                .run_sql(self.class.limits(), commit)
+                .await?;
+            let mut bytes = 0;
+            for (number, page) in &writes {
+                let length = page.as_ref().map_or(0, |page| page.len());
+                bytes += self
+                    .turn
+                    .growth(Table::SqlPages, &number.to_be_bytes(), length);
+            }
+            self.check_room(bytes)?;
+            store_pages(&mut self.turn, writes);
+        }
+        self.database = connection.is_reusable().then_some(database);
+        Ok(json)
+    }
+}
+
+impl sql::Host for Guest {
+    async fn exec(
+        &mut self,
+        query: String,
+        parameters: Vec<Value>,
+        names: Vec<String>,
+    ) -> Result<Outcome, Failure> {
+        let query = Query {
+            text: &query,
+            parameters: &parameters,
+            names: &names,
+            author: Author::App,
+        };
+        let (connection, pages) = ActorTurn::of(self)?.connect().await?;
+        Ok(connection.exec(pages, query).await?)
+    }
+
+    async fn next(&mut self, cursor: u32) -> Result<Batch, Failure> {
+        let (connection, pages) = ActorTurn::of(self)?.connect().await?;
+        Ok(connection.next(pages, cursor).await?)
+    }
+
+    async fn close(&mut self, cursor: u32) {
+        if let Ok(scope) = ActorTurn::of(self)
+            && let Some(database) = &mut scope.database
+        {
+            // The connection keeps any failure, and the turn ends with that.
+            let _ = database.connection.close(&*scope.turn, cursor).await;
+        }
+    }
+
+    async fn size(&mut self) -> Result<u64, Failure> {
+        let (connection, pages) = ActorTurn::of(self)?.connect().await?;
+        Ok(connection.size(pages).await?)
+    }
+}
