@@ -53,6 +53,39 @@ async fn session_expires_when_idle_and_its_user_hears_of_it() {
 }
 
 #[tokio::test]
+async fn notebook_finds_its_own_notes_and_takes_no_query_for_syntax() {
+    let runtime = example(builder(), "notes").await;
+    let notebook = runtime.actor("notes", "notebook", "ann");
+    let tea = "Buy green tea";
+    let cafe = "Don't e-mail the Café, or Bo";
+    for text in [tea, cafe] {
+        notebook.ok("add", json!({"text": text})).await;
+    }
+    let cases: [(&str, &[&str]); 12] = [
+        ("TEA buy", &[tea]),
+        ("\"tea", &[tea]),
+        ("(green) - tea\0", &[tea]),
+        ("don't e-mail cafe", &[cafe]),
+        ("OR", &[cafe]),
+        ("tea OR bo", &[]),
+        ("tea NOT coffee", &[]),
+        ("text:tea", &[]),
+        ("gre*", &[]),
+        ("'; DROP TABLE notes; --", &[]),
+        ("*", &[]),
+        ("", &[]),
+    ];
+    for (query, texts) in cases {
+        let found = notebook.ok("search", json!({"query": query})).await;
+        assert_eq!(found, json!(texts), "{query:?}");
+    }
+    let other = runtime.actor("notes", "notebook", "bo");
+    assert_eq!(other.ok("search", json!({"query": "tea"})).await, json!([]));
+    assert_eq!(other.ok("jot", json!({})).await, 1);
+    assert_eq!(other.ok("jot", json!({"text": "Call Ann"})).await, 2);
+}
+
+#[tokio::test]
 async fn assistant_calls_its_tool_by_each_recipe_of_its_readme() {
     let readme = std::fs::read_to_string(root().join("examples/assistant/README.md")).unwrap();
     let recipes: Vec<_> = readme

@@ -125,7 +125,7 @@ def serve(
 
 @contextmanager
 def workerd() -> Iterator[Server]:
-    """Serves the counter from SQLite-backed Durable Objects."""
+    """Serves the counter and the notebook from SQLite-backed Durable Objects."""
     [port] = free_ports(1)
     client = Client(port)
     with scratch("workerd") as folder:

@@ -12,9 +12,17 @@ const config :Workerd.Config = (
         enableSql = true,
         # Idle objects would otherwise leave memory while it is being measured.
         preventEviction = true,
+      ), (
+        className = "Notebook",
+        uniqueKey = "notebook",
+        enableSql = true,
+        preventEviction = true,
       )],
       durableObjectStorage = (localDisk = "data"),
-      bindings = [(name = "COUNTER", durableObjectNamespace = "Counter")],
+      bindings = [
+        (name = "COUNTER", durableObjectNamespace = "Counter"),
+        (name = "NOTEBOOK", durableObjectNamespace = "Notebook"),
+      ],
     )),
     (name = "data", disk = (writable = true)),
     (name = "internet", network = (allow = [])),

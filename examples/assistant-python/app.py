@@ -1,18 +1,21 @@
 """A durable agent. Kill the server in mid-conversation, and no finished call is made again."""
 
-from dataclasses import field
+import re
 
 from torpor import Actor, Error, Run, run, tool
 
+RECALL = """
+    SELECT text FROM (SELECT text FROM notes WHERE notes MATCH ? ORDER BY rank LIMIT 10)
+    UNION SELECT text FROM (SELECT text FROM notes ORDER BY rowid DESC LIMIT 3)
+"""
+
 
 class Assistant(Actor):
-    kept: list[str] = field(default_factory=list)
-
     @run
     @staticmethod
     def chat(run: Run, prompt: str) -> str:
         """Answers a prompt, with the help of tools."""
-        notes = run.own(Assistant).notes()
+        notes = run.own(Assistant).recall(prompt)
         system = f"Be brief. Your notes from earlier chats: {notes}"
         try:
             return run.submit(prompt, system=system).text
@@ -31,8 +34,14 @@ class Assistant(Actor):
     @tool
     def remember(self, note: str) -> None:
         """Keeps a note for later chats."""
-        self.kept.append(note)
+        self.ctx.storage.sql.exec("INSERT INTO notes (text) VALUES (?)", note)
+
+    def recall(self, text: str) -> list[str]:
+        """The notes that best match a text, and the newest few."""
+        # In quotes, no word is taken for FTS5's syntax.
+        any_word = '" OR "'.join(re.findall(r"\w+", text)[:100])
+        return self.ctx.storage.sql.exec(RECALL, f'"{any_word}"').to_list(str)
 
     def notes(self) -> list[str]:
         """The notes that it has kept."""
-        return self.kept
+        return self.ctx.storage.sql.exec("SELECT text FROM notes ORDER BY rowid").to_list(str)

@@ -55,6 +55,7 @@ mod remote;
 mod run;
 mod scope;
 mod socket;
+pub mod sql;
 mod storage;
 mod stream;
 mod time;

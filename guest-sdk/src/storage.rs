@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::bindings::storage::{self, Entry, KeyRange};
+use crate::sql::{Sql, transaction};
 use crate::unknown::{self, Tree};
 use crate::{Error, Result, json};
 
@@ -69,7 +70,45 @@ fn merge_unknown(key: &str, json: &str) -> Result<Option<Tree>> {
     })
 }
 
+/// What a key held before a transaction wrote it.
+pub(crate) struct Saved {
+    value: Option<Vec<u8>>,
+    with_unknown: Option<Tree>,
+}
+
+impl Saved {
+    pub(crate) fn read(key: &str) -> Result<Self> {
+        Ok(Self {
+            value: Storage(()).get_bytes(key)?,
+            with_unknown: READ_WITH_UNKNOWN.with_borrow(|read| read.get(key).cloned()),
+        })
+    }
+
+    pub(crate) fn restore(self, key: String) -> Result<()> {
+        READ_WITH_UNKNOWN.with_borrow_mut(|read| match self.with_unknown {
+            Some(tree) => read.insert(key.clone(), tree),
+            None => read.remove(&key),
+        });
+        match self.value {
+            Some(value) => storage::put(&[Entry { key, value }])?,
+            None => _ = storage::delete(&[key])?,
+        }
+        Ok(())
+    }
+}
+
 impl Storage {
+    /// The actor's SQLite database.
+    pub fn sql(&self) -> Sql {
+        Sql(())
+    }
+
+    /// Runs `body`. If that returns an error, its changes to SQL and to keys are undone, and the
+    /// turn can go on. Its other changes, such as those to fields, stay. Transactions can be nested.
+    pub fn transaction<T>(&self, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        transaction::run(body)
+    }
+
     /// The value of a key.
     pub fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
         Ok(self.get_many([key])?.pop().flatten())
@@ -106,6 +145,7 @@ impl Storage {
         let mut with_unknown = Vec::new();
         for (key, value) in entries {
             let key: String = key.into();
+            transaction::before_write(&key)?;
             let mut json = json::encode(&value)?;
             if let Some(tree) = merge_unknown(&key, &json)? {
                 json = tree.to_string();
@@ -123,6 +163,7 @@ impl Storage {
 
     /// Sets a key to bytes of any kind.
     pub fn put_bytes(&self, key: &str, value: impl Into<Vec<u8>>) -> Result<()> {
+        transaction::before_write(key)?;
         storage::put(&[Entry {
             key: key.into(),
             value: value.into(),
@@ -139,6 +180,9 @@ impl Storage {
     /// Removes each key, and returns how many were there.
     pub fn delete_many(&self, keys: impl IntoIterator<Item = impl Into<String>>) -> Result<u32> {
         let keys = owned_keys(keys);
+        for key in &keys {
+            transaction::before_write(key)?;
+        }
         let count = storage::delete(&keys)?;
         for key in &keys {
             forget_read(key);
@@ -146,8 +190,9 @@ impl Storage {
         Ok(count)
     }
 
-    /// Removes every key, however many. The fields and the alarm stay.
+    /// Removes every key, however many. The fields, the alarm and the SQL database stay.
     pub fn delete_all(&self) -> Result<()> {
+        transaction::before_delete_all()?;
         storage::delete_all()?;
         forget_reads();
         Ok(())

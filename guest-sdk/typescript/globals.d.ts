@@ -2,3 +2,8 @@
 
 declare function setImmediate<A extends unknown[]>(callback: (...args: A) => void, ...args: A): number;
 declare function clearImmediate(id: number | undefined): void;
+
+declare module "*.sql" {
+  const text: string;
+  export default text;
+}

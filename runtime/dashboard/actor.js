@@ -12,6 +12,7 @@ import { hereWith, pageHref } from "./router.js";
 import { startButton } from "./run-actions.js";
 import { runTable } from "./runs.js";
 import { may, maySomewhere } from "./session.js";
+import { sqlTab } from "./sql.js";
 import {
   badge,
   button,
@@ -58,6 +59,7 @@ export async function actorPage({ app, names: [className, name], query }) {
   /** @type {[string, import("./dom.js").Child, Tab][]} */
   const tabs = [
     ["", "State", stateTab],
+    ["sql", "SQL", sqlTab],
     ["ledger", counted("Ledger", actor.facts), ledgerTab],
     ["projections", "Projections", projectionsTab],
     ["inbox", counted("Inbox", actor.inbox + actor.dead_letters), inboxTab],

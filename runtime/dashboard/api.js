@@ -59,22 +59,24 @@ function keepDigits(_key, value, context) {
   return isRounded && context?.source ? Reflect.get(JSON, "rawJSON")(context.source) : value;
 }
 
-/** @param {string} method @param {string} url @param {string} [body] @param {string} [idempotencyKey] */
-export async function requestText(method, url, body, idempotencyKey) {
+/**
+ * @template T
+ * @param {string} url @param {RequestInit} init @param {(response: Response) => Promise<T>} read For a success.
+ * @param {string} [idempotencyKey]
+ */
+async function send(url, init, read, idempotencyKey) {
   const sentToken = token();
   const headers = new Headers(sentToken === null ? {} : { Authorization: `Bearer ${sentToken}` });
   if (idempotencyKey) headers.set("Idempotency-Key", idempotencyKey);
-  const signal =
-    method === "GET" ? AbortSignal.any([sessionSignal(), AbortSignal.timeout(READ_TIMEOUT_MS)]) : sessionSignal();
   let response;
   let text;
   try {
-    response = await fetch(url, { method, headers, body, signal, cache: "no-store" });
+    response = await fetch(url, { ...init, headers, cache: "no-store" });
+    if (response.ok) return await read(response);
     text = await response.text();
   } catch {
     throw new Problem(0, "The server does not answer.");
   }
-  if (response.ok) return text;
   // The refusal of an earlier token must not end the session of one that was entered since.
   if (response.status === 401 && sentToken === token()) signOut(sentToken !== null);
   if (response.headers.get("Content-Type") !== "application/problem+json") {
@@ -83,6 +85,16 @@ export async function requestText(method, url, body, idempotencyKey) {
   const { detail, code } = JSON.parse(text);
   throw new Problem(response.status, detail, code);
 }
+
+/** @param {string} method @param {string} url @param {string} [body] @param {string} [idempotencyKey] */
+export function requestText(method, url, body, idempotencyKey) {
+  const signal =
+    method === "GET" ? AbortSignal.any([sessionSignal(), AbortSignal.timeout(READ_TIMEOUT_MS)]) : sessionSignal();
+  return send(url, { method, body, signal }, (response) => response.text(), idempotencyKey);
+}
+
+/** A file, which may take any time. @param {string} url */
+export const requestBlob = (url) => send(url, { signal: sessionSignal() }, (response) => response.blob());
 
 /**
  * @template T

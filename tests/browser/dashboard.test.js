@@ -73,7 +73,7 @@ inTab("a run's cost rises while it is watched", async (page) => {
   await seesStatus(page, "Completed");
   assert.deepEqual(await page.locator(".timeline .what strong").allInnerTexts(), [
     "started",
-    "assistant/bob notes",
+    "assistant/bob recall",
     "main",
     "main",
     "add",

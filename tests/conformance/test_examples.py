@@ -38,3 +38,13 @@ class Examples(Case):
         self.assertEqual(assistant.call("notes"), ["likes sums"])
         assistant.start("chat", prompt=script(self.name, "hello")).output()
         self.assertIn("likes sums", self.mock.seen(self.name)[-1].json()["messages"][0]["content"])
+
+    def test_assistant_finds_an_old_note_by_search(self) -> None:
+        assistant = self.actor("assistant", app=example("assistant", self.language))
+        newest = ["Bo rows", "Cy sings", "Di paints"]
+        for note in ["Ann drinks green tea", "Al knits", *newest]:
+            turns = {"remember": {"note": note}}, "Noted."
+            assistant.start("chat", prompt=script(self.name, *turns)).output()
+        found = assistant.call("recall", text='Who is "drinking (NOT coffee?')
+        self.assertCountEqual(found, ["Ann drinks green tea", *newest])
+        self.assertCountEqual(assistant.call("recall", text="?"), newest)

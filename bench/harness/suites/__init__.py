@@ -16,6 +16,7 @@ from harness.suites import (
     runs,
     scale,
     soak,
+    sql,
     typescript,
     values,
 )
@@ -25,6 +26,7 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "runs": runs.run,
     "history": history.run,
     "values": values.run,
+    "sql": sql.run,
     "agents": agents.run,
     "governance": governance.run,
     "cluster": cluster.run,

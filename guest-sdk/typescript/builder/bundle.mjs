@@ -118,6 +118,8 @@ async function link(main, plugin, options) {
       },
       external: ["torpor:*", "wasi:*"],
       define: { "process.env.NODE_ENV": '"production"', ...options.define },
+      // For the migrations that drizzle-kit writes.
+      loader: { ".sql": "text" },
       legalComments: "none",
       logLevel: "silent",
       plugins: [plugin],

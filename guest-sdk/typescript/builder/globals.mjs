@@ -19,6 +19,8 @@ import { APP, isSdkSource, SDK } from "./files.mjs";
  * @type {Record<string, Feature>}
  */
 const FEATURES = {
+  // Before `Promise`, which it does not need.
+  "sql/install.ts": { words: "sql transactionSync" },
   "platform/async.ts": { names: "Promise queueMicrotask", words: "AsyncDisposableStack" },
   "platform/timers.ts": { names: "setTimeout clearTimeout setInterval setImmediate" },
   "web/from-async.ts": { words: "fromAsync" },

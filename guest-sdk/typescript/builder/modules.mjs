@@ -47,7 +47,8 @@ const NODE_MODULES = {
  * @type {[RegExp, string][]}
  */
 const INSTEAD = [
-  [/^(fs|sqlite)/, "keep data in the actor's fields, in `ctx.storage` or with `ctx.putArtifact`"],
+  [/^sqlite/, "use `ctx.storage.sql`"],
+  [/^fs/, "keep data in the actor's fields, in `ctx.storage` or with `ctx.putArtifact`"],
   [/^(_?https?|http2|net|_?tls|dgram|dns)/, "make requests with `fetch`"],
   [/^(child_process|cluster|worker_threads)/, "give the work to other actors or runs, or to a service with `fetch`"],
   [/^zlib/, "use `CompressionStream` and `DecompressionStream`"],

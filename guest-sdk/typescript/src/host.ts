@@ -46,7 +46,7 @@ export function payloadOf(thrown: unknown): unknown {
   return (thrown as { payload?: unknown }).payload;
 }
 
-function guarded<T>(functions: unknown): T {
+export function guarded<T>(functions: unknown): T {
   const entries = Object.entries(functions as Record<string, (...args: unknown[]) => unknown>);
   const guards = entries.map(([name, call]) => [
     name,

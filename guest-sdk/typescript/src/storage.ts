@@ -1,9 +1,11 @@
 // The actor's keys and values.
 
+import { hopeless } from "./error.js";
 import * as host from "./host.js";
 import { decode, encodeFaithfully } from "./json.js";
 import { bytes, optional, refuseUnknown, text, u32 } from "./lower.js";
 import { fromUtf8, toUtf8 } from "./platform/text.js";
+import type { SqlStorage } from "./sql/sql.js";
 
 /** Which keys to list. Each member that is given narrows the range. */
 export interface Range {
@@ -25,12 +27,34 @@ function parse<T>(key: string, value: Uint8Array): T {
   return decode(fromUtf8(value), `the value of "${key}"`);
 }
 
+/** Of the innermost open transaction: what the keys that it wrote held before. */
+export const transactions: { innermost?: Map<string, Uint8Array | null> | undefined } = {};
+
+/** The key, on its way to being written. */
+function written(key: string): string {
+  const lowered = text(key);
+  const saved = transactions.innermost;
+  if (saved && !saved.has(lowered)) saved.set(lowered, host.storage.get([lowered])[0] ?? null);
+  return lowered;
+}
+
 /**
  * An ordered store of the actor's own. Its writes are part of the turn.
  *
  * Values are JSON, except through the `Bytes` methods. What is read is not checked against `T`.
  */
 export class Storage {
+  // These two come from `sql/install.ts`.
+
+  /** The actor's SQLite database. */
+  declare readonly sql: SqlStorage;
+
+  /**
+   * Runs `body`, which cannot be `async`. If it throws, its changes to SQL and to keys are undone, and the turn can
+   * go on. Its other changes, such as those to fields, stay. Transactions can be nested.
+   */
+  declare readonly transactionSync: <T>(body: () => T) => T;
+
   /** The value of a key. */
   get<T = unknown>(key: string): T | undefined {
     return this.getMany<T>([key])[0];
@@ -55,12 +79,12 @@ export class Storage {
   /** Sets each key of an object, or of pairs such as a `Map` has; on an error, none. */
   putMany(entries: Record<string, unknown> | Iterable<readonly [string, unknown]>): void {
     const pairs = Symbol.iterator in entries ? [...entries] : Object.entries(entries);
-    host.storage.put(pairs.map(([key, value]) => ({ key: text(key), value: toUtf8(encodeFaithfully(value)) })));
+    host.storage.put(pairs.map(([key, value]) => ({ key: written(key), value: toUtf8(encodeFaithfully(value)) })));
   }
 
   /** Sets a key to bytes of any kind. */
   putBytes(key: string, value: Uint8Array): void {
-    host.storage.put([{ key: text(key), value: bytes(value) }]);
+    host.storage.put([{ key: written(key), value: bytes(value) }]);
   }
 
   /** Removes a key, and says whether it was there. */
@@ -70,11 +94,12 @@ export class Storage {
 
   /** Removes each key, and returns how many were there. */
   deleteMany(keys: readonly string[]): number {
-    return host.storage.delete(keys.map(text));
+    return host.storage.delete(keys.map(written));
   }
 
-  /** Removes every key, however many. The fields and the alarm stay. */
+  /** Removes every key, however many. The fields, the alarm and the SQL database stay. */
   deleteAll(): void {
+    if (transactions.innermost) throw hopeless("sql_error", "a transaction cannot undo `deleteAll`; call it outside");
     host.storage.deleteAll();
   }
 

@@ -69,6 +69,7 @@ def lay_out(folder: Path) -> list[Path]:
     def add(name: str, text: str, components: dict[str, Path]) -> None:
         (folder / name / "build").mkdir(parents=True)
         (folder / name / "torpor.toml").write_text(text)
+        shutil.copytree(ROOT / "tests/conformance/migrations", folder / name / "migrations")
         for path, source in components.items():
             shutil.copy(source, folder / name / path)
         apps.append(folder / name)

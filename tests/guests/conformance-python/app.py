@@ -1,6 +1,7 @@
 """The conformance suite's guest. Those in the other languages have the same classes and methods."""
 
 import agent
+import catalog
 import history
 import live
 import mail
@@ -9,4 +10,4 @@ import shelf
 import versions
 import worker
 
-__all__ = ["agent", "history", "live", "mail", "reader", "shelf", "versions", "worker"]
+__all__ = ["agent", "catalog", "history", "live", "mail", "reader", "shelf", "versions", "worker"]

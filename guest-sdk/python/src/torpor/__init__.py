@@ -23,6 +23,7 @@ from ._remote import Remote, SendOptions, StartOptions, Topic
 from ._run import Run, Step
 from ._scope import Scope, ToolContext
 from ._sockets import Socket, Sockets
+from ._sql import Sql, SqlBinding, SqlCursor, SqlValue
 from ._storage import Alarm, Range, Storage
 from ._time import Duration
 from ._waits import Condition, Ending, Message, Met, RunHandle, TopicMessage
@@ -66,6 +67,10 @@ __all__ = [
     "SendOptions",
     "Socket",
     "Sockets",
+    "Sql",
+    "SqlBinding",
+    "SqlCursor",
+    "SqlValue",
     "StartOptions",
     "Step",
     "Storage",

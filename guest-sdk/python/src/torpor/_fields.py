@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from . import _faults, _host, _json, _round_trip, _storage, _unknown
+from . import _faults, _host, _json, _round_trip, _sql, _storage, _unknown
 from ._errors import Error
 from ._handler import Handler
 from ._shapes import Misfit, shape_of
@@ -134,6 +134,7 @@ def turn(
     fields = _loaded or Fields(cls, migrations, _host.storage.load_fields())
     _loaded = None
     result = handler.invoke((fields.actor, *given), arguments)
+    _sql.check_committed()
     if changes := fields.changes():
         _host.storage.save_fields(changes)
     _loaded = fields

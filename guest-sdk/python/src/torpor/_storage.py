@@ -1,13 +1,15 @@
 """The actor's keys and values, and its alarm."""
 
+import contextlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any, TypedDict, Unpack
 
 from . import _host, _json, _unknown
 from ._errors import Error
 from ._json import ANY, T
+from ._sql import Savepoint, Sql
 from ._time import Duration, from_unix_ms, unix_ms, whole_ms
 
 
@@ -54,6 +56,28 @@ def _keys(keys: Iterable[str]) -> list[str]:
     return list(keys)
 
 
+_transactions: list[dict[str, tuple[bytes | None, _unknown.Stored | None]]] = []
+"""For each open transaction, outermost first, what the keys that it wrote held before."""
+
+
+def _before_write(keys: Iterable[str]) -> None:
+    if not _transactions:
+        return
+    for key in keys:
+        if key not in _transactions[-1]:
+            _transactions[-1][key] = _host.storage.get([key])[0], _read_in_part.get(key)
+
+
+def _restore(key: str, value: bytes | None, with_unknown: _unknown.Stored | None) -> None:
+    if value is None:
+        _host.storage.delete([key])
+    else:
+        _host.storage.put([_host.storage.Entry(key, value)])
+    _read_in_part.pop(key, None)
+    if with_unknown:
+        _read_in_part[key] = with_unknown
+
+
 class Storage:
     """An ordered store of the actor's own. Its writes are part of the turn.
 
@@ -61,6 +85,32 @@ class Storage:
     turn reads a value as a type that lacks some of its members and then puts that key, those
     members stay. To be rid of them, delete the key first.
     """
+
+    @property
+    def sql(self) -> Sql:
+        """The actor's SQLite database."""
+        return Sql()
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        """For `with`. If the block raises, its changes to SQL and to keys are undone.
+
+        Its other changes, such as those to fields, stay. Transactions can be nested. Those of other
+        tasks would be undone too, so the block should not `await`.
+        """
+        savepoint = Savepoint()
+        _transactions.append({})
+        try:
+            yield
+        except BaseException:
+            for key, saved in _transactions.pop().items():
+                _restore(key, *saved)
+            savepoint.roll_back()
+            raise
+        for key, saved in _transactions.pop().items():
+            if _transactions:
+                _transactions[-1].setdefault(key, saved)
+        savepoint.release()
 
     def get(self, key: str, kind: type[T] = ANY) -> T | None:
         """The value of a key, or `None`."""
@@ -87,11 +137,13 @@ class Storage:
         merged = {key: _keep_unknown(key, texts[key]) for key in texts if key in _read_in_part}
         for key, stored in merged.items():
             texts[key] = _json.encode(stored.whole)
+        _before_write(texts)
         _host.storage.put([_host.storage.Entry(key, text.encode()) for key, text in texts.items()])
         _read_in_part.update(merged)
 
     def put_bytes(self, key: str, value: bytes) -> None:
         """Sets a key to bytes of any kind."""
+        _before_write([key])
         _host.storage.put([_host.storage.Entry(key, value)])
         _read_in_part.pop(key, None)
 
@@ -102,13 +154,17 @@ class Storage:
     def delete_many(self, keys: Iterable[str]) -> int:
         """Removes each key, and returns how many were there."""
         keys = _keys(keys)
+        _before_write(keys)
         count = int(_host.storage.delete(keys))
         for key in keys:
             _read_in_part.pop(key, None)
         return count
 
     def delete_all(self) -> None:
-        """Removes every key. The fields and the alarm stay."""
+        """Removes every key. The fields, the alarm and the SQL database stay."""
+        if _transactions:
+            message = "a transaction cannot undo `delete_all`; call it outside"
+            raise Error("sql_error", message, permanent=True)
         _host.storage.delete_all()
         forget_reads()
 

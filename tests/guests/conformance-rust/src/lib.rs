@@ -1,6 +1,7 @@
 //! The conformance suite's guest. Those in the other languages have the same classes and methods.
 
 mod agent;
+mod catalog;
 mod history;
 mod live;
 mod mail;

@@ -1,0 +1,6 @@
+CREATE VIRTUAL TABLE notes USING fts5(text);
+
+CREATE TABLE jottings (
+    id INTEGER PRIMARY KEY,
+    text TEXT NOT NULL
+);
