@@ -11,6 +11,7 @@ mod crashes;
 mod deploying;
 mod deployment;
 mod egress;
+mod erasing;
 mod examples;
 mod excess;
 mod govern;

@@ -5,6 +5,7 @@ import { actorPath, appPath, get, items, list, Problem, path, post } from "./api
 import { alarmButton, intentTable, letterTable, noLetters } from "./dead-letters.js";
 import { act } from "./dialog.js";
 import { h } from "./dom.js";
+import { eraseActorButton } from "./erase.js";
 import { filter } from "./fields.js";
 import { count, cut } from "./format.js";
 import { inlineJson, json } from "./json.js";
@@ -42,7 +43,7 @@ export async function actorPage({ app, names: [className, name], query }) {
   const url = actorPath(app.name, { class: className, name });
   const named = { class: className, name };
   const back = h("a", { href: pageHref(app.name, "actors") }, "Actors");
-  const actions = [callButton(app, named), startButton(app, named)];
+  const actions = [eraseActorButton(app.name, named), callButton(app, named), startButton(app, named)];
   /** @type {Wire.ActorInfo | null} */
   const actor = await get(url).catch((error) => {
     if (error instanceof Problem && error.status === 404 && Object.hasOwn(app.classes, className)) return null;

@@ -28,7 +28,7 @@ export async function auditPage({ app: { name: app }, query, memory }) {
   const verify = async () => memory.set("check", await get(`${url}/check`));
   /** @type {[Wire.AuditEntryPage, Wire.AuditHead, unknown]} */
   const [page, head] = await Promise.all([
-    list(url, { reverse: true, cursor: query.cursor }),
+    list(url, { reverse: true, reveal: true, cursor: query.cursor }),
     get(`${url}/head`),
     memory.has("check") || verify(),
   ]);

@@ -3,6 +3,7 @@
 import { appPath, items, list, path, post, request } from "./api.js";
 import { ask } from "./dialog.js";
 import { h } from "./dom.js";
+import { deleteAppButton } from "./erase.js";
 import { field, jsonArea, jsonText } from "./fields.js";
 import { parseActor, words } from "./format.js";
 import { inlineJson } from "./json.js";
@@ -21,6 +22,7 @@ export async function deploymentsPage({ app, query }) {
   return [
     heading("Deployments", {
       about: prose(`Version ${app.version} is being served. \`torpor deploy\` makes a new one.`),
+      actions: [deleteAppButton(app.name)],
     }),
     card("Versions", [versionTable(app.name, versions.items), pager(versions)]),
     card(

@@ -3,6 +3,7 @@
 import { actorPath, path, post, queryString, request, runPath } from "./api.js";
 import { act, ask } from "./dialog.js";
 import { h } from "./dom.js";
+import { eraseRunButton } from "./erase.js";
 import { field, input, jsonArea, select } from "./fields.js";
 import { invocationFields, invoked } from "./invocation.js";
 import { go, runHref } from "./router.js";
@@ -190,6 +191,7 @@ export function runActions(app, run) {
     const canBeRetried = ["failed", "timed_out"].includes(run.status) && !run.redriven_as;
     const isDead = canBeRetried && !run.dismissed && run.outcome !== "rejected";
     return [
+      eraseRunButton(app, run),
       isDead && may("runs.manage", run) && button("Dismiss", () => askToDismiss(app, run)),
       mayRerun(run) && [
         button("Restart", () => askToRestart(app, run)),
@@ -207,5 +209,6 @@ export function runActions(app, run) {
       run.paused ? steer("Resume", "resume", resumed) : steer("Pause", "pause", "The run holds at its next effect."),
       button("Cancel", () => askToCancel(app, run), "caution"),
     ],
+    eraseRunButton(app, run),
   ];
 }

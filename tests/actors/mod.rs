@@ -50,7 +50,7 @@ fn reaching(mock: &Mock, classes: &[&str]) -> String {
 async fn audited(runtime: &TestRuntime, action: &str) -> Vec<Value> {
     let entries = runtime
         .app("probe")
-        .audit(0, &Paging::default().limit(1000))
+        .audit_revealed(0, &Paging::default().limit(1000))
         .await
         .unwrap()
         .items;

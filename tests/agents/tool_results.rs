@@ -100,7 +100,7 @@ async fn each_kind_of_tool_shows_the_model_a_file_of_which_only_a_reference_is_r
     runtime.advance(48 * HOUR).await;
     assert_eq!(list(&runtime, RunFilter::default()).await.len(), 0);
     for file in files {
-        runtime.app("probe").artifact(&file).await.unwrap();
+        runtime.app("probe").artifact(&file).await.unwrap_err();
     }
 }
 
@@ -112,7 +112,9 @@ async fn job_ends_with_a_file_after_a_restart_and_the_file_of_an_earlier_call_is
     let mut runtime = start_giving(&provider, ANTHROPIC, ", 'get'", &job).await;
     let prompt = json!([["draw", {"bytes": 61}], ["get", {}]]).to_string();
     let id = studio(&runtime, "ask", json!({"prompt": prompt})).await;
-    runtime.settle().await;
+    // Only the run's log refers to the first file, and that keeps it.
+    crate::govern::set(&runtime, json!({"retention": "10m"})).await;
+    runtime.advance(900 * SECOND).await;
     runtime.restart().await.unwrap();
     finish_job(&runtime, &cluster, &id, &captioned(62).to_string()).await;
     let messages = output(&runtime, &id).await;

@@ -4,6 +4,7 @@ mod access;
 mod chaos;
 mod crossing;
 mod database;
+mod erasing;
 mod halts;
 mod handshake;
 mod oauth;

@@ -64,14 +64,21 @@ async fn audit_lines(app: &App) -> Vec<String> {
     }
 }
 
-/// The entries with that action.
+/// The entries with that action, with their sealed members opened.
 async fn audited(runtime: &TestRuntime, action: &str) -> Vec<Value> {
     runtime.settle().await;
-    let all = audit_lines(&app(runtime))
-        .await
-        .into_iter()
-        .map(|line| serde_json::from_str::<Value>(&line).unwrap());
-    all.filter(|entry| entry["action"] == action).collect()
+    let mut all = Vec::<Value>::new();
+    loop {
+        let from = all.len() as u64 + 1;
+        let page = app(runtime).audit_revealed(from, &Paging::default()).await;
+        let page = page.unwrap();
+        all.extend(page.items.iter().map(|line| json!(line)));
+        if page.next.is_none() {
+            break;
+        }
+    }
+    all.retain(|entry| entry["action"] == action);
+    all
 }
 
 /// Decides the one open approval.

@@ -87,7 +87,8 @@ fn sled_writes_through_a_synchronous_descriptor() {
 }
 
 #[tokio::test]
-async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_the_next_start() {
+async fn compacting_leaves_the_folder_near_its_content_and_what_a_killed_one_left_goes_at_the_next_start()
+ {
     const LIVE_BYTES: u64 = 24_000_000;
     let folder = TestFolder::new();
     let server = folder.start_with_probe();
@@ -117,8 +118,9 @@ async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_th
     for _ in 0..2 {
         let before = size("data");
         folder.run("compact").unwrap();
+        // A store with nothing to free is still rewritten, and sled grows by segments of 512 KiB.
         assert!(
-            size("data") <= before,
+            size("data") <= before + (1 << 20),
             "{before} bytes became {}",
             size("data")
         );

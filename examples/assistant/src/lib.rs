@@ -55,6 +55,7 @@ impl Assistant {
     /// The notes that it has kept.
     pub fn notes(&self, ctx: &Context) -> Result<Vec<String>> {
         let sql = ctx.storage().sql();
-        sql.exec("SELECT text FROM notes ORDER BY rowid", ())?.to_vec()
+        sql.exec("SELECT text FROM notes ORDER BY rowid", ())?
+            .to_vec()
     }
 }

@@ -10,7 +10,9 @@ use super::{SqlValue, sql_error};
 pub fn read<T: DeserializeOwned>(columns: &[String], values: Vec<SqlValue>) -> crate::Result<T> {
     serde_path_to_error::deserialize(Row { columns, values }).map_err(|reason| {
         let type_name = std::any::type_name::<T>();
-        sql_error(format!("a row of {columns:?} is no `{type_name}`: {reason}"))
+        sql_error(format!(
+            "a row of {columns:?} is no `{type_name}`: {reason}"
+        ))
     })
 }
 

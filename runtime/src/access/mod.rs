@@ -9,4 +9,4 @@ mod tokens;
 pub use self::principal::{GrantScope, Principal};
 pub use self::roles::{Capability, Grant, Role};
 pub use self::stored_roles::RoleDefinition;
-pub use self::tokens::{NewToken, TokenInfo, Tokens};
+pub use self::tokens::{NewToken, TokenInfo, Tokens, remove_grants};

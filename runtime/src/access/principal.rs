@@ -117,7 +117,11 @@ impl Principal {
         use Capability::{ActorsCall, RunsRead, RunsSignal, RunsStart, TopicsEmit};
         let permit = Permit {
             grant: Grant {
- role: "user".into(), class: None, handler: None, actor: None },
+                role: "user".into(),
+                class: None,
+                handler: None,
+                actor: None,
+            },
             capabilities: [ActorsCall, RunsStart, RunsRead, RunsSignal, TopicsEmit].into(),
             own_runs: true,
         };

@@ -60,6 +60,8 @@ capabilities! {
     SecretsManage = "secrets.manage",
     /// Make and revoke tokens, define roles, and rotate the audit key.
     AccessManage = "access.manage",
+    /// Erase actors and runs.
+    DataErase = "data.erase",
 }
 
 impl Capability {
@@ -93,7 +95,13 @@ pub struct Role {
 impl Role {
     pub(crate) fn built_in() -> Vec<Self> {
         use Capability::*;
-        let not_for_operators = [ApprovalsDecide, Deploy, SecretsManage, AccessManage];
+        let not_for_operators = [
+            ApprovalsDecide,
+            Deploy,
+            SecretsManage,
+            AccessManage,
+            DataErase,
+        ];
         let operator: Vec<_> = Capability::ALL
             .iter()
             .copied()
@@ -146,6 +154,13 @@ pub struct Grant {
     pub handler: Option<String>,
     /// The name of the one actor of that class that it holds for.
     pub actor: Option<String>,
+}
+
+impl Grant {
+    /// The one actor that it holds for, as `class/name`.
+    pub(crate) fn actor_path(&self) -> Option<String> {
+        Some(format!("{}/{}", self.class.as_ref()?, self.actor.as_ref()?))
+    }
 }
 
 impl std::str::FromStr for Grant {

@@ -119,6 +119,16 @@ impl Tokens {
         Ok(watch)
     }
 
+    /// Ends all that the tokens of an app that is being deleted have open on this node.
+    pub(crate) async fn end_watches(&self, app: &str) {
+        let mut watches = self.watches.of(app).lock_owned().await;
+        for (_, watch) in watches.drain() {
+            if let Some(watch) = watch.upgrade() {
+                watch.update(None);
+            }
+        }
+    }
+
     /// Reads again each token of the app that has something open on this node.
     pub(crate) async fn refresh_watches(&self, app: &str) -> Result<()> {
         let mut watches = self.watches.of(app).lock_owned().await;

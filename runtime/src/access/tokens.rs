@@ -1,6 +1,7 @@
 //! Creates, checks and revokes an app's tokens, and defines its roles. Only a token's digest is
 //! stored.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::base::text;
 use crate::blobs::digest;
 use crate::cell::{Cells, Turn, View};
 use crate::store::keys::Table;
-use crate::store::{Scan, record};
+use crate::store::{Row, Scan, record};
 use crate::telemetry::{AuditEvent, RUNTIME, governor};
 use crate::{ErrorKind, Page, Paging, Result, Timestamp};
 
@@ -216,7 +217,14 @@ impl Tokens {
         };
         let stored = StoredToken { digest, info };
         turn.put_json(Table::Tokens, stored.info.id.as_bytes(), &stored);
-        let event = AuditEvent::new(by, "token.create", "done", json!(stored.info));
+        let mut details = json!(stored.info);
+        for (position, grant) in stored.info.grants.iter().enumerate() {
+            if let Some(actor) = grant.actor_path() {
+                details["grants"][position]["actor"] =
+                    AuditEvent::sealed(&actor, grant.actor.clone());
+            }
+        }
+        let event = AuditEvent::new(by, "token.create", "done", details);
         self.audit.append(&mut turn, event).await?;
         turn.commit().await?;
         Ok(NewToken {
@@ -298,4 +306,25 @@ impl Tokens {
         turn.commit().await?;
         self.cells.announce(&governor(app)).await
     }
+}
+
+/// Takes the grants for these actors, each `class/name`, out of some rows of tokens. A token that
+/// has no other grant is deleted. The caller must announce the change.
+pub fn remove_grants(governor: &mut Turn, tokens: &[Row], actors: &BTreeSet<String>) -> Result<()> {
+    for (id, value) in tokens {
+        let mut stored: StoredToken = record::decode_json(value)?;
+        let grants = &mut stored.info.grants;
+        let before = grants.len();
+        grants.retain(|grant| {
+            grant
+                .actor_path()
+                .is_none_or(|actor| !actors.contains(&actor))
+        });
+        if grants.is_empty() {
+            governor.delete(Table::Tokens, id);
+        } else if grants.len() < before {
+            governor.put_json(Table::Tokens, id, &stored);
+        }
+    }
+    Ok(())
 }

@@ -114,16 +114,23 @@ impl Actors {
         };
         let scan = paging.narrow(Scan::prefix(&prefix))?;
         let rows = self.cells.index(index, scan).await?;
-        paging.page(rows, |(key, value)| {
+        let page = paging.page(rows, |(key, value)| {
             let key = String::from_utf8_lossy(&key);
             let mut names = key.split('\0').skip(1);
             let stored_class = names.next().unwrap_or_default();
             let name = names.next().unwrap_or_default();
-            Ok(ActorSummary {
+            if self.cells.fences.has_actor(app, stored_class, name) {
+                return Ok(None);
+            }
+            Ok(Some(ActorSummary {
                 class: self.apps.shown_class(app, stored_class),
                 name: name.into(),
                 created_at: record::decode(&value)?,
-            })
+            }))
+        })?;
+        Ok(Page {
+            items: page.items.into_iter().flatten().collect(),
+            next: page.next,
         })
     }
 
@@ -168,6 +175,13 @@ impl Actors {
                 value: value.into(),
             })
         })
+    }
+
+    /// Drops the instances, sockets and streams that this node has of actors that are being erased.
+    pub fn forget(&self, is_erased: impl Fn(&CellId) -> bool) {
+        self.streams.cancel_where(&is_erased);
+        self.sockets.close_erased(&is_erased);
+        self.residents.evict_where(&is_erased);
     }
 
     /// Deletes the turn's actor. `had_blockers` says that it had runs or followed topics, in which

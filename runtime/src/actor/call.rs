@@ -372,9 +372,13 @@ impl Request for ReleaseEffect {
     type Reply = ();
 
     async fn answer(self, actors: &Actors, actor: &CellId) -> Result<()> {
-        let mut turn = actors.cells.turn(actor).await?;
-        turn.release_receipt(Receipt::Effect, &self.id, None)
-            .await?;
+        let mut turn = actors.cells.turn_behind_fence(actor).await?;
+        // Any write would bring back an actor that has been erased.
+        if !actors.cells.fences.closes(actor) && turn.has_receipt(Receipt::Effect, &self.id).await?
+        {
+            turn.release_receipt(Receipt::Effect, &self.id, None)
+                .await?;
+        }
         turn.commit().await
     }
 }

@@ -145,6 +145,17 @@ impl Residents {
         Some(resident)
     }
 
+    pub fn evict_where(&self, test: impl Fn(&CellId) -> bool) {
+        let actors: Vec<CellId> = {
+            let idle = self.idle.lock();
+            let all = idle.by_actor.keys();
+            all.filter(|actor| test(actor)).cloned().collect()
+        };
+        for actor in &actors {
+            self.evict(actor);
+        }
+    }
+
     fn make_room(&self) {
         while self.count() > self.slots || self.sandbox.is_short_of_memory() {
             if !self.evict_oldest(None) {

@@ -65,6 +65,9 @@ pub enum BatchEntry {
         has_parts: bool,
         error: Option<Error>,
         duration_ms: u64,
+        /// The artifacts that were stored for `output`. The entry's metadata lists them.
+        #[serde(skip)]
+        files: Vec<String>,
     },
     Decided {
         node: String,
@@ -77,6 +80,13 @@ impl SetEntry for BatchEntry {
         Self::Decided {
             node: name.into(),
             decision,
+        }
+    }
+
+    fn files(&self) -> &[String] {
+        match self {
+            Self::Ended { files, .. } => files,
+            _ => &[],
         }
     }
 
@@ -263,10 +273,15 @@ impl BatchCall {
         {
             effect.note_actor_answered(&callee, key).await?;
         }
+        let mut files = Vec::new();
         let result = match result {
             Ok(output) if self.is_tool() => match output.store_files(Files::of(context)).await {
                 Err(error) if error.is_host_fault() => return Err(error),
-                stored => stored,
+                Err(error) => Err(error),
+                Ok((stored, digests)) => {
+                    files = digests;
+                    Ok(stored)
+                }
             },
             other => other,
         };
@@ -285,6 +300,7 @@ impl BatchCall {
             has_parts,
             error,
             duration_ms,
+            files,
         })
     }
 

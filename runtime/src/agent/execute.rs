@@ -101,7 +101,8 @@ pub async fn run_unchecked(
         app: invocation.actor.app(),
         limits: deployment.class(invocation.actor.class())?.limits(),
     };
-    Ok(output.store_files(files).await?.to_json())
+    let (stored, _) = output.store_files(files).await?;
+    Ok(stored.to_json())
 }
 
 impl Invocation {

@@ -73,24 +73,27 @@ impl ToolOutput {
     }
 
     /// Makes it fit to record: its text is well formed, its parts are checked, and its files are
-    /// artifacts. Those are pinned, since the guest gets their digests with the tool's message.
-    pub async fn store_files(self, files: Files<'_>) -> Result<Self> {
+    /// artifacts. Also returns the digests of those, which last only while something refers to them.
+    pub async fn store_files(self, files: Files<'_>) -> Result<(Self, Vec<String>)> {
         let mut parts = match self {
             Self::Own(json) => {
                 let json = text::well_formed(&json);
                 if !has_parts_member(&json) {
-                    return Ok(Self::Data(json.into()));
+                    return Ok((Self::Data(json.into()), Vec::new()));
                 }
                 read_parts(&json)?
             }
-            Self::Data(json) => return Ok(Self::Data(text::well_formed(&json).into())),
+            Self::Data(json) => {
+                let data = Self::Data(text::well_formed(&json).into());
+                return Ok((data, Vec::new()));
+            }
             Self::Parts(parts) => parts,
         };
-        files.store(&mut parts, BlobKind::Pinned).await?;
+        let digests = files.store(&mut parts, BlobKind::Artifacts).await?;
         let stored = Self::Parts(parts);
         let size = stored.to_json().len();
         files.limits.check(Limit::MessageSize, size, "the result")?;
-        Ok(stored)
+        Ok((stored, digests))
     }
 
     /// The message that answers `call` with it.

@@ -200,7 +200,7 @@ impl Api {
                 &principal.name,
                 "access",
                 "denied",
-                json!({"path": text::excerpt(request.uri.path(), 200)}),
+                json!({"path": text::excerpt(&without_actor(request.uri.path()), 200)}),
             );
             app.audit_chains()?.record(app.name(), event).await?;
             return Err(ErrorKind::Forbidden.error(format!(
@@ -234,6 +234,15 @@ impl Api {
         }));
         Ok(())
     }
+}
+
+/// A path without an actor's name, which no erasure could reach in another app's audit chain.
+fn without_actor(path: &str) -> String {
+    let mut segments: Vec<&str> = path.split('/').collect();
+    if let ["", "v1", "apps", _, "actors", _, name, ..] = &mut segments[..] {
+        *name = "*";
+    }
+    segments.join("/")
 }
 
 fn bearer_token(headers: &HeaderMap) -> Option<&str> {

@@ -61,7 +61,12 @@ impl Assembly<'_> {
             };
             streams.insert(name, Arc::new(stream));
         }
-        let users = Users::new(self.app, declared.users, self.secrets.clone(), self.logs.clone());
+        let users = Users::new(
+            self.app,
+            declared.users,
+            self.secrets.clone(),
+            self.logs.clone(),
+        );
         Ok(Deployment {
             app: self.app.into(),
             version: self.version,

@@ -1,5 +1,6 @@
 //! Changing which version of an app is served, and following the changes that other nodes make.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -129,6 +130,8 @@ impl Apps {
     }
 
     async fn try_change(&self, app: &str, change: Change, by: &str) -> Result<Version> {
+        self.cells.fences.check(&CellId::of_app(app))?;
+        self.unload_if_deleted_under_lock(app).await?;
         let view = self.view(app).await?;
         let pointers = versions::pointers(&view).await?;
         let target = match change {
@@ -298,9 +301,12 @@ impl Apps {
             Some(app) => vec![app],
             None => {
                 let rows = self.cells.index(Index::Apps, Scan::all()).await?;
-                rows.iter()
-                    .map(|(name, _)| String::from_utf8_lossy(name).into())
-                    .collect()
+                // An app that is loaded may have been deleted since.
+                let mut apps = BTreeSet::from_iter(self.names());
+                for (name, _) in &rows {
+                    apps.insert(String::from_utf8_lossy(name).into());
+                }
+                apps.into_iter().collect()
             }
         };
         try_join_all(apps.into_iter().map(|app| self.catch_up_with(app))).await?;
@@ -308,6 +314,9 @@ impl Apps {
     }
 
     async fn catch_up_with(&self, app: String) -> Result<()> {
+        if self.unload_if_deleted(&app).await? {
+            return Ok(());
+        }
         self.secrets().load(&app).await?;
         if self.unserved_version(&app).await?.is_none() {
             return Ok(());
@@ -334,6 +343,7 @@ impl Apps {
         let view = self.view(app).await?;
         let version = versions::pointers(&view).await?.current;
         let is_served = version == 0
+            || self.cells.fences.has_app(app)
             || self
                 .current(app)
                 .is_ok_and(|current| current.version == version);

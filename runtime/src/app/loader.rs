@@ -46,7 +46,7 @@ pub enum Purpose {
 
 pub struct Loader {
     cells: Arc<Cells>,
-    sandbox: Arc<Sandbox>,
+    pub sandbox: Arc<Sandbox>,
     pub host_config: HostConfig,
     pub secrets: SecretStore,
     /// The loaded components by app and digest, for as long as some version uses them.

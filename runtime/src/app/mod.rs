@@ -9,7 +9,7 @@
 //! - Loading: `loader` compiles a release, and `assembly` makes it a `deployment`, with a `class`
 //!   for each kind of actor.
 //! - Versions: `versions` stores them, and `changes` switches between them. `class_names`,
-//!   `reducers` and `overrides` check a change.
+//!   `reducers` and `overrides` check a change. `unloading` forgets an app that is deleted.
 //! - `migrations` are the SQL files that shape each actor's database.
 //! - `host_config` is what the operator decides, whatever a manifest says.
 
@@ -31,6 +31,7 @@ mod overrides;
 mod pack;
 mod reducers;
 
+mod unloading;
 pub mod versions;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -54,6 +55,7 @@ pub use self::loader::INSTANCES_FOR_LOADING;
 use self::loader::{Loader, Purpose};
 pub use self::overrides::Overridable;
 pub use self::reducers::{Difference, ReducerComparison};
+pub use self::unloading::deletions;
 pub use self::versions::{Release, Version};
 use crate::cell::{CellId, Cells, Kind, View};
 use crate::sandbox::{Logs, Sandbox};
@@ -73,6 +75,8 @@ pub struct Apps {
     logs: Mutex<HashMap<String, Arc<Logs>>>,
     /// By app, for as long as a task holds or awaits the lock. See [`Apps::lock`].
     locks: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
+    /// How often each name's app had been deleted when this node last looked, unless never.
+    deletions: Mutex<HashMap<String, u64>>,
     /// See [`Apps::compare_reducers_with`].
     reducers: OnceLock<Weak<dyn ReducerComparison>>,
 }
@@ -93,8 +97,10 @@ impl Apps {
             earlier: Mutex::default(),
             logs: Mutex::default(),
             locks: Mutex::default(),
+            deletions: Mutex::default(),
             reducers: OnceLock::new(),
         };
+        apps.cells.load_fences(None).await?;
         apps.catch_up(None).await?;
         Ok(apps)
     }

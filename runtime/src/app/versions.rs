@@ -104,6 +104,23 @@ pub async fn any_release(view: &View, test: impl Fn(&Release) -> bool) -> Result
     }
 }
 
+/// The digests of the components of all stored versions.
+pub async fn all_components(view: &View) -> Result<std::collections::BTreeSet<String>> {
+    let mut digests = std::collections::BTreeSet::new();
+    let mut rest = Scan::bulk();
+    loop {
+        let rows = view.scan(Table::Versions, rest.clone()).await?;
+        let Some((last, _)) = rows.last() else {
+            return Ok(digests);
+        };
+        rest = rest.after(last);
+        for (_, value) in &rows {
+            let stored: Stored = record::decode(value)?;
+            digests.extend(stored.release.components.into_values());
+        }
+    }
+}
+
 /// Whether any stored version has the component with this digest.
 pub fn has_component<'a>(view: &'a View, digest: &'a str) -> BoxFuture<'a, Result<bool>> {
     let has_it = move |release: &Release| release.components.values().any(|own| own == digest);

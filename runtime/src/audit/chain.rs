@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 
 use super::entry::{Body, KEY_ROTATION};
 use super::keys::SigningKeys;
+use super::sealing;
 use super::verify::{AuditHead, AuditVerifier};
 use crate::base::master_key::MasterKey;
 use crate::base::text;
@@ -80,7 +81,8 @@ impl AuditChains {
     }
 
     /// Signs and appends an event in the governor's turn, so that it commits with what it is about.
-    pub async fn append(&self, governor: &mut Turn, event: AuditEvent) -> Result<()> {
+    pub async fn append(&self, governor: &mut Turn, mut event: AuditEvent) -> Result<()> {
+        sealing::seal(governor, &mut event).await?;
         let mut tip = Tip::read(governor).await?;
         let app = governor.id().app();
         let key = self.keys.get(app, tip.key_rotations);
@@ -131,6 +133,23 @@ impl AuditChains {
         let view = self.cells.view(&governor(app)).await?;
         let rows = view.scan(Table::Audit, paging.narrow(scan)?).await?;
         paging.page(rows, |(_, line)| record::decode(&line).map(text::raw_json))
+    }
+
+    /// The same entries with their sealed members opened. These no longer match their signatures.
+    pub async fn reveal(
+        &self,
+        app: &str,
+        mut page: Page<Box<RawValue>>,
+    ) -> Result<Page<Box<RawValue>>> {
+        let view = self.cells.view(&governor(app)).await?;
+        for line in &mut page.items {
+            if sealing::may_be_in(line.get()) {
+                let mut entry = serde_json::from_str(line.get()).map_err(record::damaged)?;
+                sealing::reveal(&view, &mut entry).await?;
+                *line = text::raw_json(entry.to_string());
+            }
+        }
+        Ok(page)
     }
 
     /// The old key signs an entry that names the new one, and the new one signs the next. So either

@@ -8,7 +8,9 @@ mod entry;
 #[cfg(any(test, feature = "__fuzz"))]
 pub mod fuzz;
 mod keys;
+mod sealing;
 mod verify;
 
 pub use self::chain::{AuditChains, AuditCheck};
+pub use self::sealing::destroy_keys;
 pub use self::verify::{AuditHead, AuditVerifier};

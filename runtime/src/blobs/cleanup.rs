@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::{BoxFuture, FutureExt};
 use serde::{Deserialize, Serialize};
 
+use super::erasure::{Condemn, RemoveCondemned};
 use super::rows::{self, HEADER_KEY};
 use super::write::Put;
 use super::{BlobKind, cell, is_digest, not_uploaded};
@@ -69,6 +70,8 @@ impl Behaviour for Blobs {
             Route::new::<Put, _>(&self.cells),
             Route::new::<Review, _>(&self.cells),
             Route::new::<Renew, _>(&self.cells),
+            Route::new::<Condemn, _>(&self.cells),
+            Route::new::<RemoveCondemned, _>(&self.cells),
             Route::new::<Settle, _>(&self),
         ]
     }

@@ -5,6 +5,7 @@
 //! client that disconnects leaves nothing behind for good.
 
 mod cleanup;
+mod erasure;
 pub mod references;
 mod rows;
 mod write;
@@ -16,9 +17,11 @@ use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
 pub use self::cleanup::{Blobs, renew_component, review};
+pub use self::erasure::{condemn, remove_condemned};
 use self::write::Put;
 use crate::cell::{CellId, Cells, Kind};
-use crate::store::record;
+use crate::store::keys::{self, Index};
+use crate::store::{Scan, record};
 use crate::{Error, ErrorKind, Result};
 
 /// Storing a blob again updates its time of last use, unless that is more recent than this.
@@ -31,7 +34,7 @@ pub enum BlobKind {
     /// Artifacts that the logs of runs, or stored conversations, refer to.
     Artifacts,
     /// Artifacts that a guest or a caller stored. The host cannot see what refers to them, so it
-    /// keeps them for good.
+    /// keeps them, until each actor that has stored one is erased.
     Pinned,
 }
 
@@ -62,9 +65,34 @@ pub async fn put(cells: &Arc<Cells>, app: &str, kind: BlobKind, bytes: Bytes) ->
     let request = Put {
         bytes,
         pinned: kind == BlobKind::Pinned,
+        holder: None,
     };
     cells.ask(cells, &cell(app, kind, &digest), request).await?;
     Ok(digest)
+}
+
+/// As [`put`], for an artifact that an actor pins.
+pub async fn pin_for(cells: &Arc<Cells>, actor: &CellId, bytes: Bytes) -> Result<String> {
+    let digest = digest(&bytes);
+    let request = Put {
+        bytes,
+        pinned: true,
+        holder: Some(actor.clone()),
+    };
+    let blob = cell(actor.app(), BlobKind::Pinned, &digest);
+    cells.ask(cells, &blob, request).await?;
+    Ok(digest)
+}
+
+/// Whether a run's log or a stored conversation names the artifact.
+pub async fn is_referenced(cells: &Cells, app: &str, digest: &str) -> Result<bool> {
+    for index in [Index::References, Index::ConversationFiles] {
+        let first = Scan::prefix(&keys::names(&[app, digest])).limit(1);
+        if !cells.index(index, first).await?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// The content whose digest is `wanted`, if it is stored whole.

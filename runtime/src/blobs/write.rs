@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::rows::{self, CHUNK_BYTES, CHUNKS_WRITTEN_KEY, Header};
-use super::{FRESH, is_code};
+use super::{FRESH, erasure, is_code};
 use crate::cell::{CellId, Cells, Request, Turn, Work};
 use crate::store::keys::Table;
 use crate::{ErrorKind, Result};
@@ -16,10 +16,12 @@ use crate::{ErrorKind, Result};
 pub struct Put {
     pub bytes: Bytes,
     pub pinned: bool,
+    /// The actor that pins it, unless a caller from outside does.
+    pub holder: Option<CellId>,
 }
 
 impl Request for Put {
-    const NAME: &'static str = "blob.put";
+    const NAME: &'static str = "blob.put/2";
     type Service = Arc<Cells>;
     type Reply = ();
 
@@ -30,7 +32,11 @@ impl Request for Put {
                 size: self.bytes.len() as u64,
                 used_at: if self.pinned { None } else { Some(turn.now()) },
             };
+            if self.pinned {
+                erasure::add_holder(&mut turn, self.holder.as_ref()).await?;
+            }
             if let Some(stored) = rows::header(&turn).await? {
+                erasure::reprieve(&mut turn).await?;
                 if let Some(used_at) = stored.used_at
                     && (self.pinned || used_at + FRESH < turn.now())
                 {

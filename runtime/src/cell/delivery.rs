@@ -45,9 +45,13 @@ pub async fn deliver(cells: &Arc<Cells>, from: &CellId, to: &CellId) -> Result<(
         from: from.clone(),
         page: page.clone(),
     };
-    let accepted = cells.ask(cells, to, mail).await?;
+    let accepted = if page.is_empty() {
+        0
+    } else {
+        cells.ask(cells, to, mail).await?
+    };
 
-    let mut turn = cells.turn(from).await?;
+    let mut turn = cells.turn_behind_fence(from).await?;
     turn.remove_sent(&page[..accepted]).await?;
     let has_more = turn.first(Table::Outbox, queue).await?.is_some();
     let again_at = if accepted < page.len() {
@@ -90,7 +94,11 @@ impl Request for TakeMail {
     async fn answer(self, cells: &Arc<Cells>, to: &CellId) -> Result<usize> {
         let Self { from, page } = self;
         let receiver = cells.behaviour(to.kind())?;
-        let mut turn = cells.turn(to).await?;
+        let mut turn = cells.turn_behind_fence(to).await?;
+        if cells.fences.closes(to) {
+            // It is as if the mail had come just before the erasure.
+            return Ok(page.len());
+        }
         let last: u64 = turn
             .record(Table::Received, from.as_bytes())
             .await?
@@ -125,8 +133,12 @@ impl Request for ForgetSender {
     type Reply = ();
 
     async fn answer(self, cells: &Arc<Cells>, receiver: &CellId) -> Result<()> {
-        let mut turn = cells.turn(receiver).await?;
+        let mut turn = cells.turn_behind_fence(receiver).await?;
         let sender = self.sender.as_bytes();
+        if cells.fences.closes(receiver) || !turn.contains(Table::Received, sender).await? {
+            // Any write would bring back a receiver that has been erased.
+            return Ok(());
+        }
         if cells.peers.get().is_some() {
             // A repeat can still be on its way from a node that owned the sender earlier.
             let sender = String::from_utf8_lossy(sender);

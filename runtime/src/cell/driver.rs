@@ -72,7 +72,7 @@ pub async fn run(cells: Arc<Cells>, cell: CellId, wake: Arc<Notify>, mut room: P
         while running.len() < MAX_RUNNING && !cells.tasks.is_draining() && cells.owns(&cell) {
             match due.next(&cells, &cell).await {
                 Ok(None) => break,
-                Ok(Some(work)) if cells.halts.holds_back(&cell, &work) => {}
+                Ok(Some(work)) if cells.holds_back(&cell, &work) => {}
                 Ok(Some(work)) if running.insert(work.clone()) => {
                     tasks.spawn(attempt(cells.clone(), cell.clone(), work));
                 }
@@ -117,7 +117,7 @@ async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
     if has_failed
         && !cells.tasks.is_draining()
         && cells.owns(&cell)
-        && !cells.halts.holds_back(&cell, &work)
+        && !cells.holds_back(&cell, &work)
     {
         if let Ok(Err(error)) = done
             && !error.is_moved()
@@ -132,11 +132,11 @@ async fn attempt(cells: Arc<Cells>, cell: CellId, work: Work) -> Work {
 async fn perform(cells: &Arc<Cells>, cell: &CellId, work: &Work) -> Result<()> {
     // While the store refuses writes, a handler would only repeat its outside work at each try.
     if cells.health().is_err() {
-        cells.turn(cell).await?.probe().await?;
+        cells.turn_behind_fence(cell).await?.probe().await?;
     }
     let mut turn = match work {
         Work::Deliver(to) => return delivery::deliver(cells, cell, to).await,
-        Work::Release | Work::Expire | Work::Purge => cells.turn(cell).await?,
+        Work::Release | Work::Expire | Work::Purge => cells.turn_behind_fence(cell).await?,
         _ => {
             let behaviour = cells.behaviour(cell.kind())?;
             return behaviour.on_due(cell.clone(), work.clone()).await;

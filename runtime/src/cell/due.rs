@@ -39,6 +39,8 @@ pub enum Work {
     Sweep,
     /// Charge the calls of models outside runs that a crash has cut off.
     ModelChecks,
+    /// Go on with a governor's erasures.
+    Erase,
 }
 
 impl Record for Work {}

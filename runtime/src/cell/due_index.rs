@@ -58,7 +58,7 @@ impl<'a> DueEntries<'a> {
             // Work that cannot be decoded is left for the cell's driver to report, so that it
             // delays no other cell.
             let work = record::decode::<Work>(&cell_and_work[cell.as_bytes().len()..]);
-            if !work.is_ok_and(|work| self.cells.halts.holds_back(&cell, &work)) {
+            if !work.is_ok_and(|work| self.cells.holds_back(&cell, &work)) {
                 return Ok(Some((cell, at)));
             }
         }

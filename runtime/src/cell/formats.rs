@@ -50,5 +50,6 @@ fn due_work_keeps_its_bytes() {
         Retention => b"\x0a",
         Sweep => b"\x0b",
         ModelChecks => b"\x0c",
+        Erase => b"\x0d",
     });
 }

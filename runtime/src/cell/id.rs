@@ -47,6 +47,13 @@ impl Kind {
         [&[self as u8], app.as_bytes(), &[0]].concat()
     }
 
+    /// The kinds of which the app can have cells in that shard.
+    pub(super) fn in_shard(shard: Shard, app: &str) -> impl Iterator<Item = Self> + use<> {
+        let is_apps_shard = CellId::of_app(app).shard() == shard;
+        let all = Self::ALL.iter().copied();
+        all.filter(move |kind| is_apps_shard || !kind.is_in_apps_shard())
+    }
+
     /// An app has few cells of these kinds. They share one shard, so that one node has them all.
     fn is_in_apps_shard(self) -> bool {
         matches!(
@@ -92,6 +99,19 @@ impl CellId {
     /// The app's own cell, which holds its versions and its secrets.
     pub fn of_app(app: &str) -> Self {
         Self::new(Kind::App, app, "", "")
+    }
+
+    /// For each shard, a cell of the app that stores nothing. A request to it reaches the shard's
+    /// owner. No topic has a class, so these are no topic's cells.
+    pub(super) fn one_in_each_shard(app: &str) -> Vec<Self> {
+        let mut by_shard = std::collections::BTreeMap::new();
+        let mut number = 0_u64;
+        while by_shard.len() < Shard::COUNT {
+            let cell = Self::new(Kind::Topic, app, "shard", &number.to_string());
+            by_shard.entry(cell.shard()).or_insert(cell);
+            number += 1;
+        }
+        by_shard.into_values().collect()
     }
 
     /// Reads the id with which `bytes` starts.

@@ -44,6 +44,15 @@ impl LiveCells {
         cell
     }
 
+    pub fn ids_where(&self, test: impl Fn(&CellId) -> bool) -> Vec<CellId> {
+        self.0
+            .lock()
+            .keys()
+            .filter(|id| test(id))
+            .cloned()
+            .collect()
+    }
+
     #[cfg(test)]
     pub fn count(&self) -> usize {
         self.0.lock().len()

@@ -13,6 +13,7 @@
 //! - Due work: `due` stores it, and `due_index` reads it by time. The `pump` gives each cell a
 //!   `driver`, or puts it in a `backlog`. `halts` stops it, and `tasks` drains it at shutdown.
 //! - Between cells: `outbox` and `delivery` carry mail, and `requests` what a cell waits for.
+//! - Erasing: a `fence` closes cells, `survey` finds rows in them all, and `wipe` removes them.
 //! - Between nodes: `ownership` follows the leases, and `refresh` updates each node's caches.
 //! - Tests: `tests`, `queue_tests`, and `formats`, which pins the stored bytes.
 
@@ -26,6 +27,7 @@ mod driver;
 mod due;
 mod due_index;
 mod erase;
+mod fence;
 #[cfg(test)]
 mod formats;
 mod gaps;
@@ -42,12 +44,14 @@ mod queue_tests;
 mod receipts;
 mod refresh;
 mod requests;
+mod survey;
 mod tasks;
 #[cfg(test)]
 mod tests;
 mod turn;
 mod view;
 mod watch;
+mod wipe;
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -59,6 +63,7 @@ pub use self::cork::Cork;
 #[cfg(test)]
 pub use self::delivery::TakeMail;
 pub use self::due::Work;
+pub use self::fence::Fences;
 pub use self::gate::Durable;
 use self::halts::Halts;
 pub use self::halts::WHOLE_APP;
@@ -72,6 +77,7 @@ pub use self::receipts::Receipt;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::requests::PeerRequest;
 pub use self::requests::{Peers, Request, Route};
+pub use self::survey::{FoundKey, Survey};
 pub use self::tasks::Tasks;
 pub use self::turn::{Life, Turn};
 pub use self::view::View;
@@ -86,6 +92,7 @@ pub struct Cells {
     pub clock: Clock,
     pub tasks: Tasks,
     pub halts: Halts,
+    pub fences: Fences,
     committer: Committer,
     pump: Arc<Pump>,
     /// The calls of [`Behaviour::take_over`] that are under way.
@@ -108,6 +115,7 @@ impl Cells {
             clock,
             tasks: Tasks::default(),
             halts: Halts::default(),
+            fences: Fences::default(),
             committer,
             pump,
             takeovers: Default::default(),
@@ -132,6 +140,7 @@ impl Cells {
             Route::new::<delivery::ForgetSender, _>(self),
             Route::new::<refresh::Refresh, _>(self),
         ];
+        routes.extend(wipe::routes(self));
         routes.extend(self.all_behaviours().flat_map(Behaviour::routes));
         self.routes.get_or_init(|| routes);
         self.tasks.spawn_service(pump::run(self.clone()));
@@ -157,10 +166,11 @@ impl Cells {
     }
 
     /// Waits, first come first served, for the next turn of a cell. Fails with [`Error::moved`] if
-    /// another node owns the cell.
+    /// another node owns the cell, and as unavailable if the cell is being erased.
     pub async fn turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;
+        self.fences.check(id)?;
         Turn::begin(self.clone(), cell, lock, Expect::Stored).await
     }
 
@@ -169,6 +179,7 @@ impl Cells {
     pub async fn first_turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
         let lock = cell.state.clone().lock_owned().await;
+        self.fences.check(id)?;
         Turn::begin(self.clone(), cell, lock, Expect::New).await
     }
 
@@ -178,6 +189,7 @@ impl Cells {
         let Ok(lock) = cell.state.clone().try_lock_owned() else {
             return Ok(None);
         };
+        self.fences.check(id)?;
         let turn = Turn::begin(self.clone(), cell, lock, Expect::Stored).await?;
         Ok(Some(turn))
     }

@@ -226,6 +226,28 @@ impl Turn {
         self.set_due(&Work::Release, None).await
     }
 
+    /// Drops the delayed messages for one receiver. They are stored by time, so this reads them all.
+    pub async fn drop_delayed_for(&mut self, receiver: &CellId) -> Result<()> {
+        let mut rest = Scan::bulk();
+        loop {
+            let page = self.scan(Table::Delayed, rest.clone()).await?;
+            let Some((last, _)) = page.last() else {
+                return self.due_with_first(&Work::Release, Table::Delayed).await;
+            };
+            rest = rest.after(last);
+            for (key, value) in &page {
+                let (to, _): (CellId, Bytes) = record::decode(value)?;
+                if to == *receiver {
+                    self.delete(Table::Delayed, key);
+                    self.update_counters(|counters| {
+                        counters.delayed = counters.delayed.saturating_sub(1)
+                    })
+                    .await?;
+                }
+            }
+        }
+    }
+
     pub(super) async fn release_delayed(&mut self) -> Result<()> {
         let due = self.elapsed().limit(PAGE_ROWS).max_bytes(PAGE_BYTES);
         for (key, value) in self.scan(Table::Delayed, due).await? {

@@ -108,6 +108,10 @@ impl Pump {
         self.state.lock().drivers.contains_key(cell)
     }
 
+    pub fn has_driver_where(&self, test: impl Fn(&CellId) -> bool) -> bool {
+        self.state.lock().drivers.keys().any(test)
+    }
+
     /// Ends a cell's driver, unless the driver was woken since its last call of this. Returns
     /// whether it has ended.
     pub fn retire(&self, cell: &CellId) -> bool {

@@ -47,6 +47,10 @@ impl Receipt {
 }
 
 impl View {
+    pub async fn has_receipt(&self, kind: Receipt, key: &str) -> Result<bool> {
+        self.contains(Table::Receipts, &kind.key(key)).await
+    }
+
     pub async fn receipt<T: Record + DeserializeOwned>(
         &self,
         kind: Receipt,

@@ -26,6 +26,7 @@ impl Request for Refresh {
 impl Cells {
     /// Brings this node's copy of one app up to date, or its copies of all apps if given `None`.
     pub async fn refresh(&self, app: Option<&str>) -> Result<()> {
+        self.load_fences(app).await?;
         for behaviour in self.all_behaviours() {
             behaviour.refresh(app.map(Into::into)).await?;
         }

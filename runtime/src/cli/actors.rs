@@ -131,6 +131,8 @@ pub enum ActorsCommand {
     },
     /// Cancel an actor's runs, unfollow its topics, and delete it with all that it has stored
     Delete(ActorArg),
+    /// Erase an actor for good, with its history, runs, messages, logs and name in the audit chain
+    Erase(ActorArg),
 }
 
 fn describe_sent(sent: &Value) -> String {
@@ -266,6 +268,7 @@ impl ActorsCommand {
                 let request = target.post(&["import"]).body(read_file(file)?);
                 client.execute(request, "Imported").await
             }
+            Self::Erase(target) => client.execute(target.post(&["erase"]), "Erased").await,
             Self::Delete(target) => client.execute(target.delete(&[]), "Deleted").await,
         }
     }

@@ -37,6 +37,15 @@ pub enum Command {
         #[command(flatten)]
         client: Client,
     },
+    /// Delete an app for good, with all its actors, runs, versions, secrets and tokens
+    DeleteApp {
+        app: String,
+        /// The app's name again, since this cannot be undone
+        #[arg(long, value_name = "APP")]
+        confirm: Option<String>,
+        #[command(flatten)]
+        client: Client,
+    },
     /// List an app's versions
     Versions {
         app: String,
@@ -88,6 +97,18 @@ impl Command {
                     client.list(Request::get(&[]), &columns).await
                 }
             },
+            Self::DeleteApp {
+                app,
+                confirm,
+                client,
+            } => {
+                anyhow::ensure!(
+                    confirm.as_ref() == Some(&app),
+                    "this deletes all of the app's data for good; to go on, add `--confirm {app}`"
+                );
+                let request = Request::new(http::Method::DELETE, &[&app]);
+                client.execute(request, "Deleted").await
+            }
             Self::Versions { app, client } => {
                 let request = Request::get(&[&app, "versions"]);
                 let columns = [

@@ -56,7 +56,9 @@ impl AuditCommand {
         let client = &self.client;
         match self.command {
             Command::List { app, limit } => {
-                let request = Request::get(&[&app, "audit"]).query("reverse", Some(true));
+                let request = Request::get(&[&app, "audit"])
+                    .query("reverse", Some(true))
+                    .query("reveal", Some(true));
                 let columns = [
                     ("seq", "/seq"),
                     ("at", "/at"),

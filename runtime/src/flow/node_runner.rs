@@ -204,7 +204,8 @@ impl NodeRunner {
         let Some(question) = questions.pop_front() else {
             return self.pay_and_call(effects, node, call).await;
         };
-        self.awaiting_approval.insert(node.into(), (call, questions));
+        self.awaiting_approval
+            .insert(node.into(), (call, questions));
         self.batch.ask(node, question);
         Ok(())
     }

@@ -46,7 +46,7 @@ pub async fn check_exists(runs: &Runs, app: &str, class: &str, name: &str) -> Re
 }
 
 /// Whether the actor has stored anything, or has any run.
-async fn exists(runs: &Runs, app: &str, class: &str, name: &str) -> Result<bool> {
+pub async fn exists(runs: &Runs, app: &str, class: &str, name: &str) -> Result<bool> {
     let class = &runs.apps.stored_class(app, class);
     let shards = [CellId::new(Kind::Actor, app, class, name).shard()];
     let index_entry = Scan::prefix(&keys::names(&[app, class, name])).limit(1);

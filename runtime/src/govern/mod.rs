@@ -14,6 +14,7 @@
 //! - Spending: `costs`, `ceiling` and `quotas`. `model_checks` pays for the checks of models.
 //! - Ended runs: `events` numbers them, `baseline` detects unusual ones, and `retention` removes
 //!   old ones.
+//! - `erasure` erases an actor or a run, and deletes an app.
 //! - `notifications` tells reviewers of requests for approval.
 
 mod actor_names;
@@ -22,6 +23,7 @@ mod baseline;
 mod ceiling;
 mod controls;
 mod costs;
+mod erasure;
 mod evaluations;
 mod events;
 #[cfg(test)]
@@ -49,6 +51,7 @@ pub(crate) use self::admission::sweeps::Cancel;
 pub use self::controls::{Control, ControlSource};
 use self::costs::Costs;
 pub use self::costs::{Cost, Dimension, Spending, Stat};
+pub use self::erasure::erase;
 use self::evaluations::Evaluations;
 use self::events::Events;
 use self::governor_cells::GovernorCells;
@@ -132,6 +135,7 @@ impl Governors {
 impl Behaviour for Governors {
     fn refresh(self: Arc<Self>, only: Option<String>) -> BoxFuture<'static, Result<()>> {
         async move {
+            erasure::forget_in_memory(&self, only.as_deref()).await;
             for app in self.cells.apps().names().iter() {
                 if only.as_ref().is_none_or(|only| only == app) {
                     self.load_isolation(app).await?;
@@ -147,6 +151,7 @@ impl Behaviour for Governors {
         async move {
             match work {
                 Work::Sweep => self.admissions.sweep(&governor).await,
+                Work::Erase => erasure::advance(&self, &governor).boxed().await,
                 Work::ModelChecks => self.charge_lapsed_calls(&governor).await,
                 Work::Retention => self.retention.prune(governor.app()).await.map(drop),
                 _ => self.admissions.reconcile(&governor).await,
@@ -173,6 +178,8 @@ impl Behaviour for Governors {
     }
 
     fn routes(self: Arc<Self>) -> Vec<Route> {
-        requests::routes(&self)
+        let mut routes = requests::routes(&self);
+        routes.extend(erasure::routes(&self));
+        routes
     }
 }

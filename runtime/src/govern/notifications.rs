@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::base::text;
-use crate::cell::{Behaviour, CellId, Turn, Work};
+use crate::cell::{Behaviour, CellId, Cells, Turn, Work};
 use crate::manifest::{Format, Notification};
 use crate::run::{Head, Runs, locate_approval};
 use crate::sources::signature;
@@ -74,6 +74,27 @@ fn body(format: Format, app: &str, approval: &Approval) -> String {
 fn enqueue(turn: &mut Turn, at: Timestamp, pending: &Pending) {
     let key = keys::timed(at, pending.approval.id.as_bytes());
     turn.put_json(Table::Notifications, &key, pending);
+}
+
+/// Drops a notifier's notifications whose runs are gone.
+pub(super) async fn drop_orphans(cells: &Arc<Cells>, notifier: &CellId) -> Result<()> {
+    let mut rest = Scan::all().limit(256).max_bytes(4 << 20);
+    loop {
+        let mut turn = cells.turn(notifier).await?;
+        let page = turn.scan(Table::Notifications, rest.clone()).await?;
+        let Some((last, _)) = page.last() else {
+            return Ok(());
+        };
+        rest = rest.after(last);
+        for (key, value) in &page {
+            let pending: Pending = record::decode_json(value)?;
+            let (run, _) = locate_approval(notifier.app(), &pending.approval.id)?;
+            if Head::read(&cells.view(&run).await?).await?.is_none() {
+                turn.delete(Table::Notifications, key);
+            }
+        }
+        turn.commit().await?;
+    }
 }
 
 impl Notifiers {
@@ -151,11 +172,14 @@ impl Notifiers {
         let results = join_all(sends).await;
 
         let mut turn = cells.turn(notifier).await?;
+        let mut were_kept = Vec::new();
         for (key, _) in &due {
+            // An erasure may have removed it meanwhile.
+            were_kept.push(turn.contains(Table::Notifications, key).await?);
             turn.delete(Table::Notifications, key);
         }
-        for (mut pending, result) in batch.into_iter().zip(results) {
-            let (Some(to), Err(error)) = (&to, result) else {
+        for ((mut pending, result), was_kept) in batch.into_iter().zip(results).zip(were_kept) {
+            let (Some(to), Err(error), true) = (&to, result, was_kept) else {
                 continue;
             };
             pending.failures += 1;

@@ -143,13 +143,26 @@ fn edited(before: &Settings, edit: impl FnOnce(&mut Members) -> Result<()>) -> R
 
 /// The old and the new value of each setting that differs.
 fn changes(before: &Settings, after: &Settings) -> Members {
-    let before = json!(before);
+    let before = audited(before);
     let mut changes = Members::new();
-    for (name, new) in members(after) {
+    for (name, new) in audited(after) {
         let old = &before[&name];
         if *old != new {
             changes.insert(name, json!({"from": old, "to": new}));
         }
     }
     changes
+}
+
+/// The settings as an audit entry has them, with each actor's name to be sealed.
+fn audited(settings: &Settings) -> Members {
+    let mut members = members(settings);
+    for (setting, entries) in settings.actor_lists() {
+        let entries = entries.iter().map(|entry| match entry.contains('/') {
+            true => AuditEvent::sealed(entry, entry.as_str()),
+            false => entry.as_str().into(),
+        });
+        members.insert(setting.into(), entries.collect());
+    }
+    members
 }

@@ -130,12 +130,16 @@ impl UsersTable {
         let key_count = keys.into_iter().filter(|is_given| *is_given).count();
         let names_another = self.issuer.is_some() || self.audience.is_some() || key_count > 0;
         if self.own && (names_another || !self.algorithms.is_empty() || !self.egress.is_empty()) {
-            return Err("with `own = true` the host chooses the issuer and the key; \
-                        keep only `cookie` and `cookie_origins` beside it");
+            return Err(
+                "with `own = true` the host chooses the issuer and the key; \
+                        keep only `cookie` and `cookie_origins` beside it",
+            );
         }
         if !self.own && (self.issuer.is_none() || self.audience.is_none()) {
-            return Err("give the `issuer` and the `audience` that its tokens name, \
-                        or `own = true` for tokens that the app issues");
+            return Err(
+                "give the `issuer` and the `audience` that its tokens name, \
+                        or `own = true` for tokens that the app issues",
+            );
         }
         if key_count > 1 {
             return Err("give only one of `jwks_url`, `public_key` and `secret`");
@@ -234,9 +238,8 @@ impl UsersTable {
 
     fn check_algorithms(&self, context: &Context, keys: &KeySource) -> Result<Vec<Algorithm>> {
         let has_secret = matches!(keys, KeySource::Secrets(_));
-        let fits = |algorithm: &Algorithm| {
-            (algorithm.family() == AlgorithmFamily::Hmac) == has_secret
-        };
+        let fits =
+            |algorithm: &Algorithm| (algorithm.family() == AlgorithmFamily::Hmac) == has_secret;
         let choices = if has_secret {
             "a secret takes HS256, HS384 or HS512"
         } else {

@@ -27,6 +27,7 @@ pub mod approval;
 pub mod control;
 mod delivery;
 mod effects;
+pub mod erasure;
 mod exec;
 mod lifecycle;
 pub mod live_text;
@@ -60,12 +61,12 @@ pub use self::exec::check_replay;
 pub use self::log::StoredEntry;
 pub use self::log::{
     AdmissionState, Artifact, Asker, Checkpoint, Child, Decision, Effect, Head, Origin, RunOutcome,
-    StartOptions, State, Status, cell, wake_names,
+    StartOptions, State, Status, cell, list_prefix, wake_names,
 };
 pub use self::messages::{
-    AdmissionDecision, AdmissionRequest, CallUpdate, Charge, Evaluation, EvaluationPoint, Governor,
-    GovernorMessage, LeasedCall, Mail, Report, RunEvent, Score, Start, ToolUse, grant_mail,
-    rejection,
+    AdmissionDecision, AdmissionRequest, CallUpdate, Charge, EVALUATOR_PREFIX, Evaluation,
+    EvaluationPoint, Governor, GovernorMessage, LeasedCall, Mail, Report, RunEvent, Score, Start,
+    ToolUse, grant_mail, rejection,
 };
 pub use self::query::{Job, Lease, LogEntry, RunArtifact, RunFilter, RunInfo};
 pub use self::rerun::{Code, Rerun};

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Runs;
 use super::control::Decide;
+use super::erasure::{Erase, Stop};
 use super::lifecycle::call_receipts;
 use super::log::{self, AdmissionState, Head};
 use super::report::{causes, incidents};
@@ -22,6 +23,8 @@ pub(super) fn routes(runs: &Arc<Runs>) -> Vec<Route> {
         Route::new::<Decide, _>(runs),
         Route::new::<ReadAdmissionState, _>(runs),
         Route::new::<Remove, _>(runs),
+        Route::new::<Stop, _>(runs),
+        Route::new::<Erase, _>(runs),
         Route::new::<ClaimSuccession, _>(runs),
         Route::new::<WithdrawClaim, _>(runs),
         Route::new::<CountSpawn, _>(runs),

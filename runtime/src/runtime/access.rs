@@ -26,8 +26,13 @@ impl App {
 
     /// Records a refusal in the audit chain, and fails with it.
     pub(crate) async fn refuse<T>(&self, capability: Capability, subject: &str) -> Result<T> {
+        let actor = self.actor_in_scope(subject);
         let subject = text::excerpt(subject, 200);
-        let details = json!({"capability": capability, "scope": subject});
+        let scope = match actor {
+            Some(actor) => AuditEvent::sealed(&actor, subject.as_str()),
+            None => subject.as_str().into(),
+        };
+        let details = json!({"capability": capability, "scope": scope});
         let event = AuditEvent::new(self.by(), "access", "denied", details);
         self.audit_chains()?.record(&self.name, event).await?;
         let who = self.by();
@@ -43,6 +48,15 @@ impl App {
         Err(ErrorKind::Forbidden.error(format!(
             "`{who}` lacks the capability `{what}` for {subject}; {remedy}"
         )))
+    }
+
+    /// The actor, as `class/name`, in a scope that [`GrantScope::describe`] has written.
+    fn actor_in_scope(&self, scope: &str) -> Option<String> {
+        let (path, name) = scope.split_once('@')?;
+        let class = path.split('/').nth(1)?;
+        text::check_identifier(class, "").ok()?;
+        text::check_name(name, "", &self.parts().apps.host_config().limits).ok()?;
+        Some(format!("{class}/{name}"))
     }
 
     /// Completes when the handle's token loses a capability. Without a token it never does.

@@ -247,6 +247,13 @@ impl Actor {
     /// The actor's cell. Its class need not be deployed any more, so that old actors can still be
     /// read and deleted.
     pub(crate) fn id(&self) -> Result<CellId> {
+        let actor = self.id_behind_fence()?;
+        self.app.parts().cells.fences.check(&actor)?;
+        Ok(actor)
+    }
+
+    /// As [`Actor::id`], even while the actor is being erased.
+    pub(super) fn id_behind_fence(&self) -> Result<CellId> {
         let apps = &self.app.parts().apps;
         apps.check(&self.app.name)?;
         text::check_identifier(&self.class, "the class")?;

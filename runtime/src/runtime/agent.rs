@@ -90,7 +90,10 @@ impl App {
     pub async fn approvals_of(&self, runs: &RunFilter, paging: &Paging) -> Result<Page<Approval>> {
         self.parts().apps.check(&self.name)?;
         let Some(filter) = self.narrow_to_own(runs.clone()) else {
-            return Ok(Page { items: Vec::new(), next: None });
+            return Ok(Page {
+                items: Vec::new(),
+                next: None,
+            });
         };
         let mut page = list_pending(&self.parts().runs, &self.name, filter, paging).await?;
         if is_end_user(self.by()) {

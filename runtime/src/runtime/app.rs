@@ -122,7 +122,10 @@ impl App {
     pub async fn runs(&self, filter: &RunFilter, paging: &Paging) -> Result<Page<RunInfo>> {
         self.parts().apps.check(&self.name)?;
         let Some(filter) = self.narrow_to_own(filter.clone()) else {
-            return Ok(Page { items: Vec::new(), next: None });
+            return Ok(Page {
+                items: Vec::new(),
+                next: None,
+            });
         };
         self.parts()
             .runs

@@ -28,6 +28,18 @@ impl App {
         Ok(&self.parts().audit)
     }
 
+    /// The audit chains, for reading. The chain of an app that has been deleted is still there.
+    pub(crate) async fn readable_audit(&self) -> Result<&AuditChains> {
+        let parts = self.parts();
+        if let Err(missing) = parts.apps.check(&self.name)
+            && (text::check_identifier(&self.name, "").is_err()
+                || crate::app::deletions(&parts.cells, &self.name).await? == 0)
+        {
+            return Err(missing);
+        }
+        Ok(&parts.audit)
+    }
+
     fn governors(&self) -> &std::sync::Arc<Governors> {
         &self.parts().governors
     }
@@ -326,19 +338,25 @@ impl App {
 
     /// The entries of its audit chain from number `seq` on. Each is one line of an export.
     pub async fn audit(&self, seq: u64, paging: &Paging) -> Result<Page<Box<RawValue>>> {
-        self.audit_chains()?
-            .entries(&self.name, seq, false, paging)
-            .await
+        let chains = self.readable_audit().await?;
+        chains.entries(&self.name, seq, false, paging).await
+    }
+
+    /// As [`App::audit`], with each sealed member opened, or `[erased]`. These entries are for
+    /// reading: they do not match their signatures.
+    pub async fn audit_revealed(&self, seq: u64, paging: &Paging) -> Result<Page<Box<RawValue>>> {
+        let page = self.audit(seq, paging).await?;
+        self.parts().audit.reveal(&self.name, page).await
     }
 
     /// The end of its audit chain, and the present public key.
     pub async fn audit_head(&self) -> Result<AuditHead> {
-        self.audit_chains()?.head(&self.name).await
+        self.readable_audit().await?.head(&self.name).await
     }
 
     /// Verifies the last 20,000 entries of its audit chain.
     pub async fn check_audit(&self) -> Result<AuditCheck> {
-        self.audit_chains()?.check(&self.name).await
+        self.readable_audit().await?.check(&self.name).await
     }
 
     /// Signs its audit chain with a new key from here on.

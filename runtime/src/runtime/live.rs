@@ -116,7 +116,9 @@ impl Actor {
     }
 
     fn ticket_key(&self) -> [u8; 32] {
-        self.app.parts().master_key.derive("tickets/2")
+        let parts = self.app.parts();
+        let purpose = parts.apps.key_purpose(&self.app.name, "tickets/2");
+        parts.master_key.derive(&purpose)
     }
 
     /// Completes when the handle's token, or the one that made its ticket, may no longer call the

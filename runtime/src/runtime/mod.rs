@@ -6,7 +6,8 @@
 //! - Handles: `app`, `actor`, `run` and `topic`. `users` has those of end users.
 //!   `access` checks their principal.
 //! - More methods of those handles, by subject: `agent`, `mcp`, `govern`, `observe`, `history`
-//!   (ledgers and intents), `conversations`, `sql` and `live` (sockets and streams, with `ticket`).
+//!   (ledgers and intents), `conversations`, `sql`, `erasure` and `live` (sockets and streams,
+//!   with `ticket`).
 //! - The store as a whole: `backup` and `maintenance`.
 
 mod access;
@@ -16,6 +17,7 @@ mod app;
 mod backup;
 mod builder;
 mod conversations;
+mod erasure;
 mod govern;
 mod history;
 mod live;

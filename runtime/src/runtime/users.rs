@@ -16,7 +16,10 @@ impl App {
     pub async fn authenticate(&self, method: &Method, headers: &HeaderMap) -> Result<Option<User>> {
         let deployment = self.parts().apps.current(&self.name)?;
         let services = self.user_services();
-        deployment.users.authenticate(services, method, headers).await
+        deployment
+            .users
+            .authenticate(services, method, headers)
+            .await
     }
 
     /// The end user whom a token identifies. A bad one fails with `unauthorized`.

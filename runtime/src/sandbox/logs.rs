@@ -34,8 +34,15 @@ pub struct LogLine {
 
 /// An app's most recent lines.
 pub struct Logs {
-    lines: Mutex<VecDeque<LogLine>>,
+    lines: Mutex<Lines>,
     clock: Clock,
+}
+
+#[derive(Default)]
+struct Lines {
+    kept: VecDeque<LogLine>,
+    /// The number of the last line, even if that has been removed.
+    last_seq: Option<u64>,
 }
 
 impl Logs {
@@ -60,13 +67,12 @@ impl Logs {
         let at = self.clock.now();
         let mut lines = self.lines.lock();
         // The first number is derived from the time, so that numbers grow across restarts.
-        let seq = lines
-            .back()
-            .map_or(at.unix_ms() * 1000, |last| last.seq + 1);
-        if lines.len() == MAX_LINES {
-            lines.pop_front();
+        let seq = lines.last_seq.map_or(at.unix_ms() * 1000, |last| last + 1);
+        lines.last_seq = Some(seq);
+        if lines.kept.len() == MAX_LINES {
+            lines.kept.pop_front();
         }
-        lines.push_back(LogLine {
+        lines.kept.push_back(LogLine {
             seq,
             at,
             class: source.class().into(),
@@ -76,9 +82,20 @@ impl Logs {
         });
     }
 
+    /// Removes the lines of an actor, and the runtime's lines that name it.
+    pub fn forget(&self, actor: &CellId) {
+        let path = actor.to_string();
+        let mut lines = self.lines.lock();
+        lines.kept.retain(|line| {
+            let is_its_own = line.class == actor.class() && line.name == actor.name();
+            !(is_its_own || (line.stream == "runtime" && line.text.contains(&path)))
+        });
+    }
+
     pub fn starting_at(&self, seq: u64) -> Vec<LogLine> {
         self.lines
             .lock()
+            .kept
             .iter()
             .filter(|line| line.seq >= seq)
             .cloned()

@@ -147,6 +147,12 @@ impl Sandbox {
         done.map_err(sqlite::explain)?
     }
 
+    /// Removes a component's native code from the cache.
+    pub async fn forget_code(&self, component: Bytes) -> Result<()> {
+        let code = self.code.clone();
+        Ok(tokio::task::spawn_blocking(move || code.forget(component)).await?)
+    }
+
     /// Whether idle instances should give their memory back.
     pub fn is_short_of_memory(&self) -> bool {
         self.memory.is_short()

@@ -108,6 +108,13 @@ fn pinned_tables() -> Vec<u8> {
         AwaitingRoom => 128,
         Successor => 129,
         DeadAlarmsIndexed => 138,
+        Erasures => 160,
+        ErasureItems => 161,
+        AuditSubjects => 162,
+        AuditKeys => 163,
+        AppDeletions => 164,
+        BlobHolders => 165,
+        FormerFiles => 166,
         OAuthTokens => 176,
         OAuthLogin => 177,
         UserKeySalt => 184,
@@ -133,6 +140,7 @@ fn pinned_indexes() -> Vec<u8> {
         Follows => 15,
         DeadAlarms => 21,
         ConversationFiles => 22,
+        Erasures => 27,
     })
     .to_vec()
 }

@@ -241,6 +241,22 @@ pub enum Table {
     /// Time, id: a notification that is to be sent then.
     Notifications = 145,
 
+    /// The cell of an actor, a run or the app: its erasure, which is under way.
+    Erasures = 160,
+    /// That cell, and something that its erasure must remove: nothing.
+    ErasureItems = 161,
+    /// An actor as `class/name`, 0, and perhaps a run's id and 0: the key that seals its members of
+    /// audit entries.
+    AuditSubjects = 162,
+    /// The id of such a key: the key.
+    AuditKeys = 163,
+    /// Nothing: how many apps of this name have been deleted.
+    AppDeletions = 164,
+    /// In a blob's cell. An actor's cell, or nothing for a caller: nothing. That one has pinned it.
+    BlobHolders = 165,
+    /// An artifact's digest: nothing. A conversation that the actor has deleted had that file.
+    FormerFiles = 166,
+
     /// The digest of an MCP server's declaration: its tokens, sealed.
     OAuthTokens = 176,
     /// Nothing: the sign-in that is under way, sealed.
@@ -251,6 +267,9 @@ pub enum Table {
 }
 
 /// The lists that span cells. The comments read as those of [`Table`] do.
+///
+/// Erasing finds entries by their keys. So begin those of a new index with the app and a zero. If
+/// an actor writes it, go on with its class and name, or put its cell anywhere in the key.
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub enum Index {
@@ -286,6 +305,8 @@ pub enum Index {
     /// App, 0, an artifact's digest, 0, an actor's cell, a conversation's id: nothing. A message of
     /// it has that file.
     ConversationFiles = 22,
+    /// App, 0, the cell of an actor, a run or the app: that cell. It is being erased.
+    Erasures = 27,
 }
 
 /// The prefix of all rows of a cell.
@@ -332,6 +353,11 @@ pub fn row(shard: Shard, cell: &[u8], table: u8, generation: u32, key: &[u8]) ->
 /// The prefix of a shard's due work. The rest of each key is `timed(at, cell work)`.
 pub fn due(shard: Shard) -> Vec<u8> {
     [&shard.0.to_be_bytes()[..], &[DUE]].concat()
+}
+
+/// The prefix of all of a shard's index entries. The rest of each key begins with its index's number.
+pub fn indexes(shard: Shard) -> Vec<u8> {
+    [&shard.0.to_be_bytes()[..], &[INDEX]].concat()
 }
 
 pub fn index(shard: Shard, index: Index, key: &[u8]) -> Bytes {

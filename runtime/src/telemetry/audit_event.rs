@@ -46,6 +46,20 @@ impl AuditEvent {
         }
     }
 
+    /// A value for anywhere in `details` that the chain seals with the key of `actor`, which is
+    /// `class/name`. The member `actor` itself needs none of this.
+    pub fn sealed(actor: &str, value: impl Into<Value>) -> Value {
+        serde_json::json!({"$sealed": [actor, value.into()]})
+    }
+
+    /// The actor and the value in what [`AuditEvent::sealed`] has made.
+    pub fn as_sealed(value: &Value) -> Option<(&str, &Value)> {
+        match value.get("$sealed")?.as_array()?.as_slice() {
+            [actor, value] => Some((actor.as_str()?, value)),
+            _ => None,
+        }
+    }
+
     /// Sends the event in the turn that does the action, so that both are committed or neither is.
     pub async fn post(self, turn: &mut Turn) -> Result<()> {
         CellEvent::Audit(self).post(turn).await

@@ -116,7 +116,10 @@ impl Users {
             return Err(invalid("a token lasts from a second to 400 days"));
         }
         let mut claims = options.claims.unwrap_or_default();
-        if let Some(name) = RESERVED_CLAIMS.iter().find(|name| claims.contains_key(**name)) {
+        if let Some(name) = RESERVED_CLAIMS
+            .iter()
+            .find(|name| claims.contains_key(**name))
+        {
             return Err(invalid(format!(
                 "the host writes the claim `{name}`; leave it out, and give a subject or a lifetime"
             )));

@@ -27,7 +27,10 @@ impl Users {
         }
         for issuer in &self.issuers {
             let declared = &issuer.declared;
-            let Some(token) = declared.cookie.as_ref().and_then(|name| cookie(headers, name))
+            let Some(token) = declared
+                .cookie
+                .as_ref()
+                .and_then(|name| cookie(headers, name))
             else {
                 continue;
             };

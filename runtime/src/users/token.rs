@@ -113,7 +113,10 @@ impl Users {
             remote,
         };
         let key_set = &token.issuer.key_set;
-        let keys = key_set.current(request).await.ok_or_else(keys_unavailable)?;
+        let keys = key_set
+            .current(request)
+            .await
+            .ok_or_else(keys_unavailable)?;
         if let Some(claims) = token.claims_by_any(&keys)? {
             return Ok(Some(claims));
         }

@@ -87,7 +87,7 @@ async fn api_lists_pages_and_deletes_with_the_right_capabilities_and_one_audit_e
     runtime.settle().await;
     let audit = runtime
         .app("probe")
-        .audit(0, &Paging::default())
+        .audit_revealed(0, &Paging::default())
         .await
         .unwrap();
     let mut entries: Vec<Value> = serde_json::from_value(json!(audit.items)).unwrap();

@@ -10,7 +10,7 @@ use super::ID_BYTES;
 use super::transfer::malformed;
 use crate::Result;
 use crate::blobs::{self, BlobKind};
-use crate::cell::{CellId, Cells, Turn};
+use crate::cell::{CellId, Cells, Turn, View};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
 
@@ -44,10 +44,24 @@ pub(super) async fn remove_page(turn: &mut Turn, range: Scan) -> Result<bool> {
     let rows = turn.scan(Table::ConversationFiles, page).await?;
     for (key, _) in &rows {
         turn.delete(Table::ConversationFiles, key);
+        turn.put(Table::FormerFiles, split(key).1.as_bytes(), Bytes::new());
         let index_key = index_key(turn.id(), key);
         turn.set_index::<()>(Index::ConversationFiles, &index_key, None);
     }
     Ok(!rows.is_empty())
+}
+
+/// The digests of the files that the actor's conversations have or once had, for its erasure.
+pub async fn all_files(actor: &View) -> Result<Vec<String>> {
+    let mut digests = Vec::new();
+    let all = Scan::all().keys_only();
+    for (key, _) in actor.scan(Table::ConversationFiles, all.clone()).await? {
+        digests.push(split(&key).1.into());
+    }
+    for (digest, _) in actor.scan(Table::FormerFiles, all).await? {
+        digests.push(String::from_utf8_lossy(&digest).into());
+    }
+    Ok(digests)
 }
 
 /// The bytes of the file under `key`. They are that row's value in an exported actor.

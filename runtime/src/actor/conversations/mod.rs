@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 pub use self::admin::{ConversationInfo, ConversationMessage};
 pub use self::deletion::delete;
 pub(super) use self::deletion::{erase, is_deleted, sweep};
+pub use self::files::all_files;
 pub(super) use self::files::{export_file, import_file, put_imported_files};
 pub use self::transfer::CheckMessage;
 pub(super) use self::transfer::check_imported;

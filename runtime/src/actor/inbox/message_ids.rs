@@ -3,7 +3,7 @@
 
 use super::message::{Message, Sender};
 use crate::actor::fingerprint;
-use crate::cell::{Receipt, Turn, View};
+use crate::cell::{CellId, Receipt, Turn, View};
 use crate::{Error, ErrorKind, Result};
 
 /// How an arriving message relates to those that the actor has had before.
@@ -75,6 +75,11 @@ impl MessageId {
             Arrival::Duplicate => Ok(()),
         }
     }
+}
+
+/// Whether the receipt with this key is of a message from `actor`.
+pub fn is_receipt_from(key: &str, actor: &CellId) -> bool {
+    key.starts_with(&format!("actor\0{actor}\0"))
 }
 
 async fn has_receipt(view: &View, key: &str) -> Result<bool> {

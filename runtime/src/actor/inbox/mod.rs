@@ -7,11 +7,13 @@
 //! - A message: `message` is its stored form, `outgoing` builds it, and `message_ids` finds
 //!   repeats. `formats` pins the stored bytes.
 //! - Handling: `batch` reads messages for a run, `storms` detects messages that multiply, and
-//!   `dead_letters` lists, redrives and discards the failed ones.
+//!   `dead_letters` lists, redrives and discards the failed ones. `erasure` removes those of an
+//!   erased sender.
 
 mod batch;
 mod dead_letters;
 mod drain;
+mod erasure;
 #[cfg(test)]
 mod formats;
 mod message;
@@ -26,9 +28,10 @@ use std::sync::{Arc, OnceLock, Weak};
 pub use self::batch::{Delivery, Received, peek};
 pub use self::dead_letters::DeadLetter;
 pub use self::drain::drain;
+pub use self::erasure::forget_senders;
 pub use self::message::Mail;
 use self::message::Message;
-pub use self::message_ids::Arrival;
+pub use self::message_ids::{Arrival, is_receipt_from};
 use self::message_ids::{MessageId, id_reused};
 pub use self::outgoing::{OutgoingMessage, SendOptions, send};
 use self::queue::{Counters, Entry};

@@ -88,7 +88,7 @@ impl artifacts::Host for Guest {
             .limits
             .check(Limit::ValueSize, content.len(), "the artifact")?;
         let (cells, actor) = self.reach_outside().await?;
-        Ok(blobs::put(&cells, actor.app(), BlobKind::Pinned, content.into()).await?)
+        Ok(blobs::pin_for(&cells, &actor, content.into()).await?)
     }
 
     async fn get(&mut self, digest: String) -> Result<Option<Vec<u8>>, Failure> {

@@ -229,15 +229,23 @@ impl Sockets {
 
     /// Closes the sockets of the actors that have moved to another node.
     pub fn close_moved(&self, has_moved: impl Fn(&CellId) -> bool) {
-        let moved: Vec<_> = {
-            let open = self.0.lock();
-            let actors = open.by_actor.keys();
-            actors.filter(|actor| has_moved(actor)).cloned().collect()
-        };
-        for actor in &moved {
+        for actor in &self.actors_where(has_moved) {
             let reason = "the actor has moved to another node; connect again";
             self.close_all(actor, close_code::SERVICE_RESTART, reason);
         }
+    }
+
+    pub fn close_erased(&self, is_erased: impl Fn(&CellId) -> bool) {
+        for actor in &self.actors_where(is_erased) {
+            self.close_deleted(actor);
+        }
+    }
+
+    /// The actors that have sockets and pass `test`.
+    fn actors_where(&self, test: impl Fn(&CellId) -> bool) -> Vec<CellId> {
+        let open = self.0.lock();
+        let actors = open.by_actor.keys();
+        actors.filter(|actor| test(actor)).cloned().collect()
     }
 
     /// Closes the sockets of an actor that is being deleted.

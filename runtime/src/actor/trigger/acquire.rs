@@ -16,6 +16,7 @@ use crate::app::Class;
 use crate::cell::{CellId, Cells, Durable, View};
 use crate::sandbox::{Scope, bindings};
 use crate::store::Tenure;
+use crate::store::keys::Table;
 use crate::{ErrorKind, Result};
 
 /// Whether an attempt is the first at its intent.
@@ -113,9 +114,12 @@ pub async fn attempt(
 
     let (mut turn, chain) = actors.begin_turn(actor).await?;
     let Some(intent) = claimed.if_still_claimed(&turn).await? else {
-        let id = claimed.id;
-        let line = format!("an attempt at intent {id} ended after its claim, and is dropped");
-        log(&actors.apps, actor, line);
+        // An actor that has been erased has no such row, and its name must stay out of the log.
+        if turn.contains(Table::IntentState, b"").await? {
+            let id = claimed.id;
+            let line = format!("an attempt at intent {id} ended after its claim, and is dropped");
+            log(&actors.apps, actor, line);
+        }
         return Ok(());
     };
     let outcome = match acquired {

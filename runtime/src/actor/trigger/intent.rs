@@ -226,6 +226,10 @@ impl Intent {
     /// The intent as it is now, if the claim of this copy still holds.
     pub async fn if_still_claimed(&self, view: &View) -> Result<Option<Self>> {
         let current = Self::read(view, self.id).await?;
+        // An actor that is erased and used again numbers its intents from the start.
+        let is_same =
+            |current: &Self| current.created_at == self.created_at && current.input == self.input;
+        let current = current.filter(is_same);
         Ok(current.filter(|current| current.claims == self.claims && current.claimed_by.is_some()))
     }
 

@@ -49,6 +49,9 @@ struct AuditRange {
     from: u64,
     #[serde(default)]
     reverse: bool,
+    /// Whether to open the sealed members. The entries then do not match their signatures.
+    #[serde(default)]
+    reveal: bool,
 }
 
 async fn audit(
@@ -56,10 +59,13 @@ async fn audit(
     Query(range): Query<AuditRange>,
     Query(paging): Query<Paging>,
 ) -> Result<CustomResponse<AuditPage>> {
-    let page = app
-        .audit_chains()?
+    let chains = app.readable_audit().await?;
+    let mut page = chains
         .entries(app.name(), range.from, range.reverse, &paging)
         .await?;
+    if range.reveal {
+        page = chains.reveal(app.name(), page).await?;
+    }
     Ok(CustomResponse::new(Json(page)))
 }
 

@@ -5,6 +5,7 @@
 //! - Actors: `actors`, `conversations`, `sql`, `ledger`, `intents`, `sockets` and `streams`.
 //! - Runs: `runs`, `reruns`, `jobs`, `approvals`, `artifacts`, and `observe` for reports and costs.
 //! - What starts work: `sources` (schedules and webhooks), `topics` and `mcp`.
+//! - `erasure` erases actors and runs, and deletes apps.
 //! - The server itself: `system` (probes, metrics, backups, the cluster) and `dashboard`.
 
 mod actors;
@@ -14,6 +15,7 @@ mod artifacts;
 mod audit;
 mod conversations;
 mod dashboard;
+mod erasure;
 mod intents;
 mod jobs;
 mod ledger;
@@ -48,6 +50,7 @@ pub fn add_all(routes: &mut Routes) {
     conversations::add(routes);
     sql::add(routes);
     dashboard::add(routes);
+    erasure::add(routes);
     intents::add(routes);
     jobs::add(routes);
     ledger::add(routes);

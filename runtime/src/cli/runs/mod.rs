@@ -205,6 +205,8 @@ pub enum RunsCommand {
     },
     /// Take a dead run off the list of dead runs
     Dismiss(RunArg),
+    /// Erase a run and its descendants for good, with their logs, artifacts and events
+    Erase(RunArg),
 }
 
 impl Command {
@@ -259,6 +261,7 @@ impl RunsCommand {
                 let request = run.post(&["migrate"]).json(json!({"version": version}));
                 run.show_state(client, request).await
             }
+            Self::Erase(run) => client.execute(run.post(&["erase"]), "Erased").await,
             Self::Dismiss(run) => run.apply(client, "dismiss").await,
             Self::Fork { rerun, at } => rerun.start(client, "fork", json!({"seq": at})).await,
             Self::Restart(rerun) => rerun.start(client, "restart", json!({})).await,

@@ -46,6 +46,7 @@ impl Admissions {
         turn: &mut Turn,
         request: AdmissionRequest,
     ) -> Result<AdmissionDecision> {
+        self.check_not_erased(turn.id().app(), &request)?;
         let now = turn.now();
         let settings = Settings::read(turn).await?;
         let mut counters = GovernorCounters::read(turn).await?;
@@ -159,6 +160,18 @@ impl Admissions {
         }
         Ok(counters.awaiting > 0
             && awaits_approval(governor, &request.class, &request.handler).await?)
+    }
+
+    /// Fails as overloaded, which makes a start that came by mail wait for the erasure's end.
+    fn check_not_erased(&self, app: &str, request: &AdmissionRequest) -> Result<()> {
+        let fences = &self.runs.cells.fences;
+        if fences.has_actor(app, &request.class, &request.name)
+            || fences.has(&crate::run::cell(app, &request.run)?)
+        {
+            let message = "the run or its actor is being erased; try again once that is done";
+            return Err(ErrorKind::Overloaded.error(message));
+        }
+        Ok(())
     }
 
     /// Fails if the app cannot hold one more run.

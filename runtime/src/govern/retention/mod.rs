@@ -14,7 +14,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use self::old_runs::{Criteria, PAGE, RunPages, check_running};
+pub(super) use self::old_runs::check_running;
+use self::old_runs::{Criteria, PAGE, RunPages};
 use self::preview::RetentionPreview;
 use super::governor_cells::GovernorCells;
 use super::settings::Settings;
@@ -217,21 +218,10 @@ impl Retention {
         let in_use = if blobs::is_code(&blob) {
             components.contains(blob.name())
         } else {
-            self.is_referenced(app, blob.name()).await?
+            blobs::is_referenced(self.cells(), app, blob.name()).await?
         };
         blobs::review(self.cells(), &blob, used_at, in_use).await?;
         Ok(!in_use)
-    }
-
-    /// Whether a run's log or a stored conversation names the artifact.
-    async fn is_referenced(&self, app: &str, digest: &str) -> Result<bool> {
-        for index in [Index::References, Index::ConversationFiles] {
-            let first = Scan::prefix(&keys::names(&[app, digest])).limit(1);
-            if !self.cells().index(index, first).await?.is_empty() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 
     async fn remove_evaluations(&self, app: &str, criteria: &Criteria) -> Result<u64> {

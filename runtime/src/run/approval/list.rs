@@ -21,7 +21,12 @@ enum Listed {
 }
 
 /// The requests that wait for a decision, by the start of their runs, the newest first.
-pub async fn list_pending(runs: &Runs, app: &str, filter: RunFilter, paging: &Paging) -> Result<Page<Approval>> {
+pub async fn list_pending(
+    runs: &Runs,
+    app: &str,
+    filter: RunFilter,
+    paging: &Paging,
+) -> Result<Page<Approval>> {
     let filter = filter.awaiting_approval();
     let mut paging = paging.clone();
     loop {

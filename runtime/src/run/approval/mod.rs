@@ -84,12 +84,7 @@ pub struct Approval {
 }
 
 impl Approval {
-    fn new(
-        spec: &Spec,
-        awaited: &Awaited,
-        requested_at: Timestamp,
-        question: Question,
-    ) -> Self {
+    fn new(spec: &Spec, awaited: &Awaited, requested_at: Timestamp, question: Question) -> Self {
         Self {
             id: awaited.id(&spec.id),
             run: spec.id.clone(),
@@ -215,7 +210,10 @@ pub(super) fn find_open(journal: &Journal, seq: u64) -> Option<Awaited> {
 /// Whether a request is one that the run's end user may decide.
 pub(super) async fn is_for_user(journal: &Journal, awaited: &Awaited) -> Result<bool> {
     let (_, event) = log::event(journal.view(), awaited.seq).await?;
-    Ok(matches!(event, Event::ApprovalRequested { for_user: true, .. }))
+    Ok(matches!(
+        event,
+        Event::ApprovalRequested { for_user: true, .. }
+    ))
 }
 
 /// Records and audits a decision, and wakes or ends the run accordingly.
@@ -226,7 +224,7 @@ pub(super) async fn record_decision(
     awaited: &Awaited,
     decision: &Decision,
 ) -> Result<()> {
-    let event = audit_event(&journal.spec().id, awaited, decision);
+    let event = audit_event(journal.spec(), awaited, decision);
     audit(journal.turn(), event).await?;
     let decided = Event::Decided {
         approval: awaited.seq,
@@ -245,14 +243,19 @@ pub(super) async fn record_decision(
     }
 }
 
-fn audit_event(run: &str, awaited: &Awaited, decision: &Decision) -> AuditEvent {
+fn audit_event(spec: &super::log::Spec, awaited: &Awaited, decision: &Decision) -> AuditEvent {
     let outcome = match &decision.by {
         _ if decision.approved => "approved",
         Some(_) => "rejected",
         None => "lapsed",
     };
     let principal = decision.by.as_deref().unwrap_or(RUNTIME);
-    let details = json!({"approval": awaited.id(run), "run": run, "comment": decision.comment});
+    let details = json!({
+        "approval": awaited.id(&spec.id),
+        "run": spec.id,
+        "actor": spec.actor_path(),
+        "comment": decision.comment,
+    });
     AuditEvent::new(principal, "approval.decide", outcome, details)
 }
 

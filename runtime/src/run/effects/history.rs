@@ -108,8 +108,8 @@ impl History {
             let subject = subject.text(cells, context.app()).await?;
             let effect = self.effect_at(self.progress.effects, "approval", &reason, &subject);
             let is_timeout_recorded = deadline.is_some() == timeout_ms.is_some();
-            let options =
-                is_timeout_recorded.then(|| canonical_options(&approval_options(timeout_ms, for_user)));
+            let options = is_timeout_recorded
+                .then(|| canonical_options(&approval_options(timeout_ms, for_user)));
             self.begun = Some((effect, options));
         }
         Ok(())

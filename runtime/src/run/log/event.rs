@@ -240,7 +240,7 @@ pub enum Event {
 
 impl Event {
     /// The artifact that the entry refers to.
-    pub(super) fn artifact(&self) -> Option<&Artifact> {
+    pub(crate) fn artifact(&self) -> Option<&Artifact> {
         match self {
             Self::Started { input: payload, .. }
             | Self::EffectCompleted {
@@ -264,7 +264,7 @@ impl Event {
     }
 
     /// See [`EffectMetadata::files`].
-    pub(super) fn files(&self) -> &[String] {
+    pub(crate) fn files(&self) -> &[String] {
         match self {
             Self::EffectCompleted { metadata, .. } => &metadata.files,
             _ => &[],

@@ -49,7 +49,7 @@ impl<'a> Queries<'a> {
         let is_owned = move |head: &Head| {
             owner.is_none_or(|owner| owner == head.state.spec.provenance.principal)
         };
-        let read = |view: View| async move { Ok(Head::read(&view).await?.filter(is_owned)) };
+        let read = |view: View| async move { Ok(self.visible_head(&view).await?.filter(is_owned)) };
         match tokio::time::timeout(ARRIVAL_TIMEOUT, self.cells.until(run, read)).await {
             Ok(found) => found,
             // The store may just be slow, so only a finished read shows that there is no run.
@@ -62,7 +62,17 @@ impl<'a> Queries<'a> {
 
     /// The run's head, if the run exists now.
     pub async fn find_head(self, run: &CellId) -> Result<Option<Head>> {
-        Head::read(&self.cells.view(run).await?).await
+        self.visible_head(&self.cells.view(run).await?).await
+    }
+
+    /// A run is gone for its readers as soon as its erasure, or its actor's, has begun.
+    async fn visible_head(self, run: &View) -> Result<Option<Head>> {
+        let fences = &self.cells.fences;
+        let is_erased = |head: &Head| {
+            let spec = &head.state.spec;
+            fences.has(run.id()) || fences.has_actor(run.id().app(), &spec.class, &spec.name)
+        };
+        Ok(Head::read(run).await?.filter(|head| !is_erased(head)))
     }
 
     /// A view of a run that exists.
@@ -76,8 +86,9 @@ impl<'a> Queries<'a> {
         let mut head = self.head(run).await?;
         if head.state.outcome.is_none() && !wait.is_zero() {
             let read_if_ended = |view: View| async move {
-                let head = Head::read(&view).await?;
-                Ok(head.filter(|head| head.state.outcome.is_some()))
+                let head = self.visible_head(&view).await?;
+                let head = head.ok_or_else(|| no_such_run(run))?;
+                Ok(head.state.outcome.is_some().then_some(head))
             };
             head = match tokio::time::timeout(wait, self.cells.until(run, read_if_ended)).await {
                 Ok(ended) => ended?,

@@ -100,6 +100,18 @@ impl CodeCache {
         }
     }
 
+    /// Removes the code of a component, as any release has compiled it. A failure is logged.
+    pub fn remove_component(&self, wasm: &[u8]) {
+        let prefix = format!("{COMPONENT_PREFIX}{}", hex::encode(Sha256::digest(wasm)));
+        for entry in fs::read_dir(&self.dir).into_iter().flatten().flatten() {
+            if entry.file_name().to_string_lossy().starts_with(&prefix)
+                && let Err(error) = fs::remove_file(entry.path())
+            {
+                tracing::warn!("cannot remove {}: {error}", entry.path().display());
+            }
+        }
+    }
+
     fn write(&self, file_name: &str, compiled: &Compiled) -> io::Result<()> {
         fs::create_dir_all(&self.dir)?;
         // The temporary file has a prefix too, so that one left by a crash is evicted in time.

@@ -145,6 +145,13 @@ impl CodeLoader {
         tokio::task::spawn_blocking(load).await?
     }
 
+    /// Removes a component from the cache. Its shared modules stay, since they have no memory and
+    /// so none of its data. Blocks.
+    pub fn forget(&self, whole: Bytes) {
+        let (code, _) = split::take_custom_section(whole, files::SECTION_NAME);
+        self.cache.remove_component(&split::split(code).component);
+    }
+
     /// Blocks.
     fn look_up(&self, whole: Bytes) -> Result<Found> {
         let (code, section) = split::take_custom_section(whole, files::SECTION_NAME);

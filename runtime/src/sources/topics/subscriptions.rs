@@ -10,12 +10,12 @@ use serde_json::value::RawValue;
 use super::Topics;
 use crate::app::Deployment;
 use crate::base::text;
-use crate::cell::{CellId, Turn, View};
+use crate::cell::{CellId, Cells, Turn, View};
 use crate::manifest::{Source, SourceKind};
 use crate::run::{Start, rejection};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
-use crate::telemetry::{AuditEvent, Provenance};
+use crate::telemetry::{AuditEvent, ErasedSenders, Provenance};
 use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp};
 
 /// A topic's message that started no run of one subscription, usually because its payload did not
@@ -296,4 +296,30 @@ async fn take_dead(turn: &mut Turn, seq: u64) -> Result<StoredDeadLetter> {
     counters.count = counters.count.saturating_sub(1);
     save_dead_counters(turn, &counters);
     Ok(dead)
+}
+
+/// Removes a topic's dead letters that erased senders emitted, and anonymises the rest.
+pub async fn forget_senders(
+    cells: &Arc<Cells>,
+    topic: &CellId,
+    erased: &ErasedSenders,
+) -> Result<()> {
+    let mut rest = Scan::all().limit(256).max_bytes(4 << 20);
+    loop {
+        let mut turn = cells.turn(topic).await?;
+        let page = turn.scan(Table::TopicDeadLetters, rest.clone()).await?;
+        let Some((last, _)) = page.last() else {
+            return Ok(());
+        };
+        rest = rest.after(last);
+        for (key, value) in &page {
+            let mut dead: StoredDeadLetter = record::decode_json(value)?;
+            if erased.have_sent(&dead.message.cause) {
+                take_dead(&mut turn, keys::number_of(key)?).await?;
+            } else if erased.anonymise(&mut dead.message.cause) {
+                turn.put_json(Table::TopicDeadLetters, key, &dead);
+            }
+        }
+        turn.commit().await?;
+    }
 }

@@ -1,7 +1,6 @@
 //! Giving disk space back, by copying sled's database into a new one. The large values' files stay
-//! as they are.
+//! as they are. Afterwards no file of the store holds anything of a deleted row.
 
-use std::io;
 use std::path::Path;
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
@@ -9,7 +8,8 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use super::cleaner::Cleaner;
 use super::engine::{Engine, sled_error};
 use super::folder::{self, sync_path};
-use super::{io_error, load};
+use super::packed::{BLOCKS, RESHAPED, Repacker};
+use super::{io_error, load, log};
 use crate::Result;
 
 /// sled writes each page some four times as it fills it. Cleaning this often keeps the copy under
@@ -17,7 +17,6 @@ use crate::Result;
 const CLEANING_BYTES: i64 = 2 << 20;
 const ENTRIES_BETWEEN_CLEANINGS: usize = 256;
 
-/// The store's folder is never larger afterwards: a copy that turns out no smaller is thrown away.
 /// Blocks.
 pub fn compact(data: &Path, cache_bytes: u64) -> Result<()> {
     let _lock = folder::lock(data)?;
@@ -27,10 +26,10 @@ pub fn compact(data: &Path, cache_bytes: u64) -> Result<()> {
 }
 
 fn rewrite(data: &Path, cache_bytes: u64) -> Result<()> {
-    let (database, mut log) = load(data, cache_bytes)?;
-    log.start_over(log.last_seq())?;
-
+    let (database, _) = load(data, cache_bytes)?;
     let store = folder::store_dir(data);
+    // sled durably has all of the log's records now.
+    log::create(&store)?;
     let scratch = folder::scratch_dir(data);
     folder::make_private_dir(&scratch).map_err(io_error)?;
     let old = store.join("sled");
@@ -42,33 +41,29 @@ fn rewrite(data: &Path, cache_bytes: u64) -> Result<()> {
     // sled adds an index of its pages at the next opening, which counts towards its size.
     Engine::open(&new, cache_bytes)?.settle()?;
 
-    if size(&new).map_err(io_error)? < size(&old).map_err(io_error)? {
-        renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE)
-            .map_err(|error| io_error(error.into()))?;
-        sync_path(&store).map_err(io_error)?;
-    }
-    Ok(())
+    renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE)
+        .map_err(|error| io_error(error.into()))?;
+    sync_path(&store).map_err(io_error)
 }
 
 fn copy_trees(from: &Engine, to: &Engine) -> Result<()> {
     let mut cleaner = Cleaner::new(to, CLEANING_BYTES..=CLEANING_BYTES)?;
     for name in from.db.tree_names() {
         let copy = to.tree(&name)?;
+        let mut repacker = Repacker::new();
         for (count, entry) in from.tree(&name)?.iter().enumerate() {
             let (key, value) = entry.map_err(sled_error)?;
-            copy.put(&key, &value)?;
+            if name == BLOCKS {
+                for (last, stored) in repacker.push(&key, &value)? {
+                    copy.put(&last, &stored)?;
+                }
+            } else if key != RESHAPED {
+                copy.put(&key, &value)?;
+            }
             if count % ENTRIES_BETWEEN_CLEANINGS == 0 {
                 cleaner.run_if_due()?;
             }
         }
     }
     to.sync()
-}
-
-fn size(path: &Path) -> io::Result<u64> {
-    if path.is_dir() {
-        path.read_dir()?.map(|entry| size(&entry?.path())).sum()
-    } else {
-        Ok(path.metadata()?.len())
-    }
 }

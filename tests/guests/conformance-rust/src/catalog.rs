@@ -105,7 +105,9 @@ impl Catalog {
             end("outer")
         });
         let entries = storage.list::<String>(Range::all())?.into_iter();
-        Ok(entries.map(|(key, value)| format!("{key}={value}")).collect())
+        Ok(entries
+            .map(|(key, value)| format!("{key}={value}"))
+            .collect())
     }
 
     pub fn clear_in_transaction(&self, ctx: &Context) -> Result<()> {

@@ -72,6 +72,11 @@ pub trait SetEntry: Serialize + DeserializeOwned + Send {
     fn decided(name: &str, decision: Decision) -> Self;
 
     fn change(&self) -> SetChange<'_>;
+
+    /// The digests of the artifacts that the run must keep for this entry.
+    fn files(&self) -> &[String] {
+        &[]
+    }
 }
 
 /// What an entry changes in its set. Members are given by index, and questions by name.

@@ -207,7 +207,7 @@ impl<M: Member> EffectSet<M> {
         mut effect: OpenEffect,
         next: Next<M::Output>,
     ) -> EffectResult<Answer> {
-        let (index, occurrence, metadata) = match next {
+        let (index, occurrence, mut metadata) = match next {
             Next::Decision(name, decision, metadata) => {
                 let entry = text::to_json(M::Entry::decided(&name, decision));
                 return effect.complete_with(effects, entry, metadata).await;
@@ -218,6 +218,7 @@ impl<M: Member> EffectSet<M> {
         let entry = member
             .entry_for(effects.context(), &mut effect, index, occurrence)
             .await?;
+        metadata.files.extend_from_slice(entry.files());
         let has_started = matches!(entry.change(), SetChange::Started(_));
         let has_ended = matches!(entry.change(), SetChange::Ended(_));
         if has_ended && let Some(pool) = member.pool() {

@@ -10,6 +10,7 @@
 //! - `block` encodes a block, `compression` compresses it with a preset `dictionary`, and `cache`
 //!   keeps decoded ones.
 //! - `read` finds rows in blocks, and `large` stores the values that are too long for one.
+//! - `repack` makes new blocks of the rows, for a compaction.
 
 pub mod block;
 mod cache;
@@ -17,6 +18,7 @@ mod compression;
 mod dictionary;
 mod large;
 mod read;
+mod repack;
 #[cfg(test)]
 pub mod tests;
 
@@ -29,6 +31,7 @@ use self::block::{Block, BlockRow, END, MAX_DECODED_BYTES, NewBlock, START, posi
 pub use self::cache::{BlockCache, CacheError};
 use self::large::LargeValues;
 pub use self::read::RowReader;
+pub use self::repack::Repacker;
 use super::engine::{Engine, Tree, sled_error};
 use crate::store::{Writes, record};
 use crate::{Error, Result};
@@ -37,8 +40,10 @@ use crate::{Error, Result};
 const SPARSE_BYTES: usize = 256;
 /// A longer value is kept in [`LargeValues`].
 const MAX_INLINE_BYTES: usize = 1024;
+/// The name of sled's tree of blocks.
+pub const BLOCKS: &[u8] = b"blocks";
 /// The key of the mark that holds the `last` of the block most recently split or merged into.
-const RESHAPED: &[u8] = b"reshaped";
+pub const RESHAPED: &[u8] = b"reshaped";
 /// A read starts again if a write has moved what it wanted. This many failures mean damage.
 const MAX_TRIES: usize = 1000;
 
@@ -67,7 +72,7 @@ impl Packed {
     pub fn open(engine: &Engine, files: PathBuf, cache_bytes: usize) -> Result<Self> {
         let this = Self {
             marks: engine.default_tree(),
-            blocks: engine.tree("blocks")?,
+            blocks: engine.tree(BLOCKS)?,
             large: LargeValues::open(engine, files)?,
             cache: Arc::new(BlockCache::new(cache_bytes)),
         };
