@@ -39,4 +39,5 @@ mod support;
 mod syncs;
 mod topics;
 mod triggers;
+mod users;
 mod values;

@@ -153,7 +153,9 @@ impl Class {
         let tools = self.tools.iter().map(|(tool, options)| {
             let repeatable = options.contains(&"repeatable");
             let read_only = options.contains(&"read_only");
-            (tool.name, tool.describe_tool(repeatable, read_only))
+            let mut description = tool.describe_tool(repeatable, read_only);
+            description["confirm"] = options.contains(&"confirm").into();
+            (tool.name, description)
         });
         let steps = self
             .steps

@@ -35,6 +35,7 @@ pub struct Info {
     version: u64,
     class: String,
     name: String,
+    user: Option<String>,
     pub caller: Option<Address>,
     pub sender: Option<String>,
     pub message_id: Option<String>,
@@ -89,6 +90,11 @@ impl Scope {
     /// This actor's name.
     pub fn name(&self) -> &str {
         &self.info().name
+    }
+
+    /// The id of the end user for whom this work is done. The host vouches for it.
+    pub fn user_id(&self) -> Option<&str> {
+        self.info().user.as_deref()
     }
 
     /// One of the manifest's `[vars]`.

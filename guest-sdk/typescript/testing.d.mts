@@ -134,6 +134,8 @@ export interface Approval {
   id: string;
   /** The id of the run that asks. */
   run: string;
+  /** Whether it asks the run's end user, and not an operator. */
+  for_user: boolean;
   reason: string;
   subject: unknown;
   deadline: string | null;

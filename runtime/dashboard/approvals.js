@@ -11,6 +11,7 @@ import {
   badge,
   button,
   card,
+  chooser,
   empty,
   emptyPage,
   facts,
@@ -23,13 +24,26 @@ import {
   when,
 } from "./widgets.js";
 
+/** @type {[string, string][]} */
+const VIEWS = [
+  ["", "For operators"],
+  ["users", "For end users"],
+];
+
 /** @type {import("./pages.js").Page} */
 export async function approvalsPage({ app, query }) {
+  const [view] = VIEWS.find(([id]) => id === query.asks) ?? VIEWS[0];
   /** @type {Wire.ApprovalPage} */
-  const page = await list(`${appPath(app.name)}/approvals`, { cursor: query.cursor });
-  const advice = "A flow's gate, a guardrail, or a handler that needs approval asks here.";
+  const page = await list(`${appPath(app.name)}/approvals`, {
+    for_user: String(view === "users"),
+    cursor: query.cursor,
+  });
+  const advice = view
+    ? "A tool that needs confirmation asks its run's end user."
+    : "A flow's gate, a guardrail, or a handler that needs approval asks here.";
   return [
     heading("Approvals", { about: "Each run waits, at no cost, until someone decides or its deadline passes." }),
+    chooser("tabs", "asks", view, VIEWS),
     page.items.map((approval) => approvalCard(app.name, approval)),
     page.items.length === 0 && card(null, emptyPage(page, empty("Nothing waits for a decision", advice, "check"))),
     pager(page),
@@ -40,7 +54,7 @@ export async function approvalsPage({ app, query }) {
 function askToDecide(app, approval, verb) {
   ask({
     title: `${words(verb)} this request`,
-    text: approval.reason,
+    text: approval.for_user ? `${approval.reason} (You decide in the end user's place.)` : approval.reason,
     about: [...runFacts(approval, approval.run), ["Subject", json(approval.subject)]],
     fields: () =>
       field(
@@ -68,7 +82,12 @@ export function approvalCard(app, approval) {
     { key: approval.id },
     h(
       "header",
-      h("div.title", badge(approval.kind, "warn"), h("h2", prose(approval.reason))),
+      h(
+        "div.title",
+        badge(approval.kind, "warn"),
+        approval.for_user && badge("asks_the_user"),
+        h("h2", prose(approval.reason)),
+      ),
       h("div.actions", decision),
     ),
     h(
@@ -77,7 +96,7 @@ export function approvalCard(app, approval) {
       facts([
         ["Run", [approval.handler, " ", runLink(app, approval.run)]],
         ["Actor", actorName(approval)],
-        ["Principal", approval.principal],
+        [approval.user ? "End user" : "Principal", approval.user ?? approval.principal],
         ["Asked", when(approval.requested_at)],
         ["Lapses", when(approval.deadline) ?? "never"],
       ]),

@@ -24,7 +24,7 @@ export async function attentionCard(app, spending, settings) {
   const deadWork = (what) => (may("actors.read") ? list(`${base}/${what}`) : NONE);
   /** @type {[Wire.ApprovalPage, Wire.RunInfoPage, Wire.IncidentPage, Wire.PoolInfo[], ...Page<unknown>[]]} */
   const [approvals, dead, incidents, pools, letters, topics, intents, alarms] = await Promise.all([
-    list(`${base}/approvals`),
+    list(`${base}/approvals`, { for_user: "false" }),
     list(`${base}/runs`, { dead: true }),
     list(`${base}/incidents`),
     may("app.read") ? items(`${base}/pools`) : [],

@@ -45,7 +45,10 @@ async function readFrame(wanted) {
   const apps = maySomewhere("app.read") ? await items("v1/apps") : [ownApp];
   const app = apps.find(({ name }) => name === (wanted ?? frame?.app?.name)) ?? apps.at(0);
   // The count is an ornament, and its failure must not hide the page.
-  const open = app && maySomewhere("runs.read") && (await list(`${appPath(app.name)}/approvals`).catch(() => null));
+  const open =
+    app &&
+    maySomewhere("runs.read") &&
+    (await list(`${appPath(app.name)}/approvals`, { for_user: "false" }).catch(() => null));
   /** @type {Wire.Settings | null} */
   const settings = app && may("app.read") ? await get(`${appPath(app.name)}/settings`).catch(() => null) : null;
   return {

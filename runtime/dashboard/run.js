@@ -100,7 +100,7 @@ async function openApprovals(app, run, memory) {
   const known = /** @type {{seq: number, open: Wire.Approval[]} | undefined} */ (memory.get("approvals"));
   if (known?.seq === run.last_seq) return known.open;
   /** @type {Wire.ApprovalPage} */
-  const all = await list(`${appPath(app)}/approvals`, { limit: 1000 });
+  const all = await list(`${appPath(app)}/approvals`, { limit: 1000, user: run.user });
   const open = all.items.filter((approval) => approval.run === run.id);
   memory.set("approvals", { seq: run.last_seq, open });
   return open;
@@ -155,7 +155,8 @@ const details = (app, run) =>
     ["Wakes", when(run.wake_at)],
     ["Started", when(run.created_at)],
     ["Ended", when(run.ended_at)],
-    ["Principal", run.principal],
+    ["Principal", !run.user && run.principal],
+    ["End user", run.user && h("a", { href: pageHref(app, "runs", { user: run.user }) }, run.user)],
     ["Job id", run.job_id],
     ["Version", run.version],
     ["Priority", run.priority],

@@ -6,6 +6,7 @@ mod packages;
 mod python;
 mod shop;
 mod typescript;
+mod users;
 
 use std::path::PathBuf;
 use std::sync::Mutex;

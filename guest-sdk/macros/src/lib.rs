@@ -25,8 +25,8 @@ use quote::quote;
 /// a `&Run` in place of `self`. With `#[run(inbox)]` that run drains the actor's inbox.
 ///
 /// One marked `#[tool]` can be called by the class's models; `#[tool(repeatable)]` says that a call
-/// may be made again after a crash, and `#[tool(read_only)]` that it changes nothing. With `self`
-/// it is a method as well.
+/// may be made again after a crash, and `#[tool(read_only)]` that it changes nothing. With
+/// `#[tool(confirm)]` the run's end user must confirm each call. With `self` it is a method as well.
 ///
 /// One marked `#[step]` has no `self`, and can be a node of the class's flows. It is executed again
 /// if a crash cuts it off, unless it is marked `#[step(at_most_once)]`.

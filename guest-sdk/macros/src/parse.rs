@@ -114,7 +114,7 @@ fn parse_function(exposed: &Exposed) -> Result<Function> {
     let mut role = exposed.role;
     let known: &[&str] = match role {
         Role::Run => &["inbox"],
-        Role::Tool => &["repeatable", "read_only"],
+        Role::Tool => &["repeatable", "read_only", "confirm"],
         Role::Step => &["at_most_once"],
         _ => &[],
     };

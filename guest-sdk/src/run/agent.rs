@@ -111,6 +111,17 @@ impl Run {
         decode_effect(run::approval(reason, &subject, timeout.map(whole_ms))?)
     }
 
+    /// Like [`Run::approval`], but asks the run's end user. If it has none, an operator is asked.
+    pub fn user_approval(
+        &self,
+        reason: &str,
+        subject: impl Serialize,
+        timeout: Option<Duration>,
+    ) -> Result<Decision> {
+        let subject = json::encode(&subject)?;
+        decode_effect(run::user_approval(reason, &subject, timeout.map(whole_ms))?)
+    }
+
     /// Waits for a slot of a resource pool, and holds it until `work` returns, also while `work`
     /// waits.
     pub fn with_slot<T>(&self, pool: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {

@@ -108,6 +108,7 @@ export const run = guarded<
     check(): void;
     settleMessage(seq: bigint, error: Failure | null): void;
     approval(reason: string, subject: string, timeoutMs: bigint | null): string;
+    userApproval(reason: string, subject: string, timeoutMs: bigint | null): string;
     acquireSlot(pool: string): bigint;
     releaseSlot(claim: bigint): void;
     continueAsNew(input: string): void;

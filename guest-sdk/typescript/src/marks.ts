@@ -61,8 +61,9 @@ export const runner: HandlerMark<{ inbox?: boolean }> = unbuilt;
  * Offers a method to the class's models. A static one has an instance of its own, and can take a `ToolContext`.
  *
  * One that is `repeatable` is called again if a crash cuts it off; `readOnly` says that it changes nothing.
+ * With `confirm`, the run's end user must confirm each call.
  */
-export const tool: HandlerMark<{ repeatable?: boolean; readOnly?: boolean }> = unbuilt;
+export const tool: HandlerMark<{ repeatable?: boolean; readOnly?: boolean; confirm?: boolean }> = unbuilt;
 
 /**
  * Marks a static method as a step of flows. It is called as a static tool is.

@@ -25,6 +25,7 @@ export interface Handler {
   check?: LibrarySchema["check"];
   repeatable?: boolean;
   readOnly?: boolean;
+  confirm?: boolean;
   atMostOnce?: boolean;
 }
 

@@ -30,6 +30,7 @@ export interface Address {
 interface Info extends Address {
   app: string;
   version: number;
+  user?: string | null;
   caller?: Address | null;
   sender?: string | null;
   message_id?: string | null;
@@ -158,6 +159,11 @@ export abstract class AppScope {
 
 /** What a turn, a run, a tool, a trigger and a stream have in common: each is an actor's. */
 export abstract class Scope extends AppScope {
+  /** The id of the end user for whom this work is done. The host vouches for it. */
+  get userId(): string | undefined {
+    return this.info.user ?? undefined;
+  }
+
   /** This actor's class. */
   get class(): string {
     return this.info.class;

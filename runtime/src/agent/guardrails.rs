@@ -16,7 +16,7 @@ use crate::run::{
     Answer, Decision, EffectRequest, EffectResult, Effects, Evaluation, EvaluationPoint,
     OpenEffect, Question, RunContext, ask_reviewer, result_of,
 };
-use crate::telemetry::{Incident, IncidentKind, Severity};
+use crate::telemetry::{Incident, IncidentKind, Severity, is_end_user};
 use crate::{Limit, Result};
 
 /// Some providers put a signature of several KiB in a call's id.
@@ -73,7 +73,7 @@ pub async fn check_tool_call(
         kind: "tool".into(),
         reason,
         subject: numbers::to_string(&json!({"tool": tool.name, "arguments": arguments})),
-        timeout: None,
+        timeout: for_user.then_some(tool.declared.confirm_timeout),
         for_user,
         tool_call: (!call.id.is_empty()).then(|| text::excerpt(&call.id, MAX_CALL_ID_BYTES)),
     };
@@ -106,18 +106,24 @@ pub async fn check_and_ask(
         ToolCallVerdict::NeedsApproval(checked, questions) => (checked, questions),
     };
     for question in questions {
-        let who = if question.for_user {
-            "the user"
-        } else {
-            "a reviewer"
-        };
+        let for_user = question.for_user;
         let decision: Decision = result_of(ask_reviewer(effects, question).await)?;
         if !decision.approved {
-            let rejection = format!("{who} rejected this call. {}", decision.comment);
-            return Ok(Err(rejection.trim_end().into()));
+            return Ok(Err(rejection(&decision, for_user)));
         }
     }
     Ok(Ok(checked))
+}
+
+/// What the model is told of a call that was not approved.
+fn rejection(decision: &Decision, for_user: bool) -> String {
+    let who = match &decision.by {
+        None if for_user => return "the user did not confirm this call in time".into(),
+        Some(by) if is_end_user(by) => "the user",
+        _ => "a reviewer",
+    };
+    let message = format!("{who} rejected this call. {}", decision.comment);
+    message.trim_end().into()
 }
 
 /// Performs the `tool-claim` effect. `tool` is `None` if no offered tool has the call's name.

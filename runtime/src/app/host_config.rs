@@ -31,6 +31,8 @@ pub struct HostConfig {
     pub tools: BTreeMap<String, (ToolInfo, HostFunction)>,
     /// Whether a run gives up its instance whenever it waits.
     pub replay_at_every_wait: bool,
+    /// Whether the host's own signature can stand in for that of any issuer of users' tokens.
+    pub accepts_test_tokens: bool,
     pub tracer: Tracer,
     pub metrics: Arc<Metrics>,
 }

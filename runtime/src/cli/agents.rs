@@ -43,6 +43,9 @@ pub enum Command {
     Quotas {
         #[arg(value_name = "APP[/CLASS/NAME]")]
         scope: String,
+        /// Show instead those that are counted for the end user with this id
+        #[arg(long, value_name = "ID")]
+        user: Option<String>,
         #[command(flatten)]
         client: Client,
     },
@@ -79,7 +82,12 @@ pub enum SecretsCommand {
 #[derive(clap::Subcommand)]
 pub enum ApprovalsCommand {
     /// List the requests that wait for a decision
-    List { app: String },
+    List {
+        app: String,
+        /// Only those of runs that work for the end user with this id
+        #[arg(long, value_name = "ID")]
+        user: Option<String>,
+    },
     /// Let a run go on
     Approve(DecisionArgs),
     /// Refuse what a run asked for
@@ -117,10 +125,12 @@ impl Command {
             Self::Secrets { command, client } => command.run(&client).await,
             Self::Approvals { command, client } => command.run(&client).await,
             Self::Pools { command, client } => command.run(&client).await,
-            Self::Quotas { scope, client } => {
-                let request = match scope.parse::<ActorPath>() {
-                    Ok(actor) => actor.request(Method::GET, &["quotas"]),
-                    Err(_) => Request::get(&[&scope, "quotas"]),
+            Self::Quotas { scope, user, client } => {
+                let request = match (scope.parse::<ActorPath>(), &user) {
+                    (Ok(_), Some(_)) => anyhow::bail!("with `--user`, give only the app"),
+                    (Ok(actor), None) => actor.request(Method::GET, &["quotas"]),
+                    (Err(_), Some(user)) => Request::get(&[&scope, "users", user, "quotas"]),
+                    (Err(_), None) => Request::get(&[&scope, "quotas"]),
                 };
                 let columns = [
                     ("quota", "/quota"),
@@ -181,13 +191,15 @@ fn read_secret(file: Option<PathBuf>) -> Result<String> {
 impl ApprovalsCommand {
     async fn run(self, client: &Client) -> Result<()> {
         match self {
-            Self::List { app } => {
-                let request = Request::get(&[&app, "approvals"]);
+            Self::List { app, user } => {
+                let request = Request::get(&[&app, "approvals"]).query("user", user);
                 let columns = [
                     ("id", "/id"),
                     ("kind", "/kind"),
                     ("class", "/class"),
                     ("name", "/name"),
+                    ("user", "/user"),
+                    ("asks-user", "/for_user"),
                     ("reason", "/reason"),
                     ("subject", "/subject"),
                 ];

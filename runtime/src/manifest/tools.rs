@@ -18,6 +18,7 @@ use crate::{Result, Usd};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 const DEFAULT_JOB_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+const DEFAULT_CONFIRM_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -37,6 +38,7 @@ pub struct ToolTable {
     repeatable: Option<bool>,
     read_only: Option<bool>,
     confirm: Option<bool>,
+    confirm_timeout: Option<Spanned<Scalar>>,
     pool: Option<Spanned<String>>,
     ends_by_signal: bool,
     timeout: Option<Spanned<Scalar>>,
@@ -53,6 +55,8 @@ pub struct Tool {
     pub ends_by_signal: bool,
     /// The longest that a call may take. A job then gets as long again.
     pub timeout: Duration,
+    /// How long an end user has to confirm a call. Users leave, and their runs must end.
+    pub confirm_timeout: Duration,
     pub cost: Usd,
 }
 
@@ -98,6 +102,7 @@ impl Tool {
             pool: None,
             ends_by_signal: false,
             timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
+            confirm_timeout: DEFAULT_CONFIRM_TIMEOUT,
             cost: Usd::default(),
         })
     }
@@ -296,6 +301,7 @@ impl ToolTable {
             pool: self.pool.clone().map(Spanned::into_inner),
             ends_by_signal: self.ends_by_signal,
             timeout: manifest.duration_or(&self.timeout, default_timeout)?,
+            confirm_timeout: manifest.duration_or(&self.confirm_timeout, DEFAULT_CONFIRM_TIMEOUT)?,
             cost: self.cost_usd,
         })
     }

@@ -190,6 +190,12 @@ impl Builder {
         self
     }
 
+    /// Only for `torpor test-server`: see [`App::issue_test_token`](crate::App::issue_test_token).
+    pub(crate) fn accept_test_tokens(mut self) -> Self {
+        self.host_config.accepts_test_tokens = true;
+        self
+    }
+
     /// The size of the store's cache; 128 MiB by default.
     pub fn cache_mib(self, cache_mib: u64) -> Self {
         Self { cache_mib, ..self }

@@ -34,6 +34,14 @@ impl App {
         deployment.users.issue(self.user_services(), options).await
     }
 
+    /// As [`App::issue_user_token`], in the name of any issuer. Only a test server accepts a token
+    /// of another issuer than the app.
+    pub(crate) async fn issue_test_token(&self, options: UserTokenOptions) -> Result<UserToken> {
+        let deployment = self.parts().apps.current(&self.name)?;
+        let services = self.user_services();
+        deployment.users.issue_for_test(services, options).await
+    }
+
     /// A handle whose calls, messages, runs and idempotency keys are that user's, or else those of
     /// the one principal that all anonymous visitors share.
     ///
@@ -80,6 +88,7 @@ impl App {
             cells: &parts.cells,
             egress: &parts.runs.sandbox.egress,
             master_key: &parts.master_key,
+            accepts_test_tokens: parts.apps.host_config().accepts_test_tokens,
         }
     }
 }

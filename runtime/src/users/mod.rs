@@ -25,7 +25,7 @@ pub use self::own::{UserToken, UserTokenOptions, ensure_key_salt};
 use crate::Timestamp;
 use crate::base::master_key::MasterKey;
 use crate::cell::Cells;
-use crate::manifest::UserIssuer;
+use crate::manifest::{KeySource, UserIssuer};
 use crate::sandbox::Logs;
 use crate::sandbox::egress::{Egress, Secrets};
 
@@ -55,6 +55,8 @@ pub struct UserServices<'a> {
     pub cells: &'a Cells,
     pub egress: &'a Arc<Egress>,
     pub master_key: &'a MasterKey,
+    /// Whether a token from [`Users::issue_for_test`] is valid.
+    pub accepts_test_tokens: bool,
 }
 
 /// The issuers of one version of an app, with the keys that have been fetched or derived for them.
@@ -71,7 +73,7 @@ struct Issuer {
     declared: UserIssuer,
     /// Used only if the issuer publishes its keys.
     key_set: Arc<KeySet>,
-    /// Set at its first use, if the issuer is the app.
+    /// Set at its first use, if the issuer is the app, or a test stands in for it.
     own_key: tokio::sync::OnceCell<OwnKey>,
 }
 
@@ -99,6 +101,10 @@ impl Users {
 }
 
 impl Issuer {
+    fn is_own(&self) -> bool {
+        matches!(self.declared.keys, KeySource::Own)
+    }
+
     /// The id of one of its users, or `None` if `subject` cannot be one. A table's name has no
     /// colon, so two issuers never give the same id.
     fn user_id(&self, subject: &str) -> Option<String> {

@@ -13,7 +13,6 @@ use super::{Issuer, MAX_SUBJECT_BYTES, MAX_TOKEN_BYTES, UserServices, Users, cry
 use crate::base::clock::whole_ms;
 use crate::base::text;
 use crate::cell::{CellId, Turn};
-use crate::manifest::KeySource;
 use crate::store::keys::Table;
 use crate::{Error, ErrorKind, Result, Timestamp};
 
@@ -101,7 +100,27 @@ impl Users {
         services: UserServices<'_>,
         options: UserTokenOptions,
     ) -> Result<UserToken> {
-        let issuer = self.own_issuer(options.issuer.as_deref())?;
+        let own = self.issuers.iter().filter(|issuer| issuer.is_own());
+        let issuer = choose_issuer(own.collect(), options.issuer.as_deref())?;
+        self.sign(services, issuer, options).await
+    }
+
+    /// As [`Users::issue`], but for any table, so that a test needs no real issuer.
+    pub async fn issue_for_test(
+        &self,
+        services: UserServices<'_>,
+        options: UserTokenOptions,
+    ) -> Result<UserToken> {
+        let issuer = choose_issuer(self.issuers.iter().collect(), options.issuer.as_deref())?;
+        self.sign(services, issuer, options).await
+    }
+
+    async fn sign(
+        &self,
+        services: UserServices<'_>,
+        issuer: &Issuer,
+        options: UserTokenOptions,
+    ) -> Result<UserToken> {
         let declared = &issuer.declared;
         let subject = options.subject.unwrap_or_else(text::random_id);
         let Some(user) = issuer.user_id(&subject) else {
@@ -164,28 +183,6 @@ impl Users {
         })
     }
 
-    /// The table with `own = true` that has this name, or else the only one.
-    fn own_issuer(&self, name: Option<&str>) -> Result<&Issuer> {
-        let is_own = |issuer: &&Issuer| matches!(issuer.declared.keys, KeySource::Own);
-        let own: Vec<&Issuer> = self.issuers.iter().filter(is_own).collect();
-        if own.is_empty() {
-            return Err(ErrorKind::Forbidden.error(
-                "the app issues no tokens\n  to allow it, add to torpor.toml:\n    \
-                 [users.guest]\n    own = true",
-            ));
-        }
-        let chosen = match name {
-            Some(name) => own.iter().find(|issuer| issuer.declared.name == name),
-            None => own.first().filter(|_| own.len() == 1),
-        };
-        chosen.copied().ok_or_else(|| {
-            let known = text::choices(own.iter().map(|issuer| &issuer.declared.name));
-            invalid(format!(
-                "give as `issuer` one of the tables with `own = true`, which are {known}"
-            ))
-        })
-    }
-
     pub(super) async fn own_key<'a>(
         &self,
         services: UserServices<'_>,
@@ -208,6 +205,26 @@ impl Users {
             verifying: DecodingKey::from_secret(&secret).map_err(internal)?,
         })
     }
+}
+
+/// The issuer that has this name, or else the only one.
+fn choose_issuer<'a>(among: Vec<&'a Issuer>, name: Option<&str>) -> Result<&'a Issuer> {
+    if among.is_empty() {
+        return Err(ErrorKind::Forbidden.error(
+            "the app issues no tokens\n  to allow it, add to torpor.toml:\n    \
+             [users.guest]\n    own = true",
+        ));
+    }
+    let chosen = match name {
+        Some(name) => among.iter().find(|issuer| issuer.declared.name == name),
+        None => among.first().filter(|_| among.len() == 1),
+    };
+    chosen.copied().ok_or_else(|| {
+        let known = text::choices(among.iter().map(|issuer| &issuer.declared.name));
+        invalid(format!(
+            "give as `issuer` the name of the token's table; the choices are {known}"
+        ))
+    })
 }
 
 fn invalid(message: impl Into<String>) -> Error {

@@ -31,11 +31,16 @@ impl Users {
     pub async fn verify(&self, services: UserServices<'_>, token: &str) -> Result<User> {
         let token = self.parse(token)?;
         let issuer = token.issuer;
+        crypto::install();
+        if services.accepts_test_tokens
+            && let Some(claims) = token.claims([&self.own_key(services, issuer).await?.verifying])?
+        {
+            return user_of_claims(issuer, claims, services.cells.clock.now());
+        }
         let allowed = &issuer.declared.algorithms;
         if !allowed.is_empty() && !allowed.contains(&token.header.alg) {
             return Err(refused("has an algorithm that the app does not accept"));
         }
-        crypto::install();
         let claims = match &issuer.declared.keys {
             KeySource::Own if token.header.alg != own::ALGORITHM => None,
             KeySource::Own => token.claims([&self.own_key(services, issuer).await?.verifying])?,

@@ -7,7 +7,7 @@ import pydantic_ai
 from job import job_of
 from loops import anthropic_client, openai_agents, openai_client, pydantic_agent
 from pydantic_ai import Agent
-from torpor import Actor, Error, Part, Parts, Run, parts, run, tool
+from torpor import Actor, Error, Part, Parts, Run, ToolContext, parts, run, tool
 from torpor.pydantic_ai import host_tools
 
 agents.set_tracing_disabled(True)
@@ -68,3 +68,19 @@ class Operator(Actor):
     def chart(context: str) -> Parts:
         """Draws a chart."""
         return parts(context, Part.from_bytes("image/png", b"pixels"))
+
+
+class Clerk(Actor):
+    @run
+    @staticmethod
+    def serve(run: Run, prompt: str) -> str:
+        if not run.user_approval("Is this you?", run.user_id).approved:
+            return "no"
+        model = pydantic_agent.chat_model(job_of(run, ""))
+        return Agent(model, tools=host_tools(run)).run_sync(prompt).output
+
+    @tool(confirm=True)
+    @staticmethod
+    def refund(call: ToolContext, cents: int) -> str:
+        """Pays money back."""
+        return f"{cents} for {call.user_id}"

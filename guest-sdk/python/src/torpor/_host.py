@@ -18,7 +18,15 @@ IN_GUEST = sys.platform == "wasi"
 _EFFECTS = ("agent", "embeddings", "run", "runs", "topics")
 """The interfaces whose functions are effects, in a run."""
 
-_SUSPENDING = ("acquire_slot", "approval", "call_tools", "correct", "submit", "wait")
+_SUSPENDING = (
+    "acquire_slot",
+    "approval",
+    "call_tools",
+    "correct",
+    "submit",
+    "user_approval",
+    "wait",
+)
 """The functions that can suspend a run, which would cut off the bodies of its async steps."""
 
 is_serving = False

@@ -67,15 +67,24 @@ def run(function: Any = None, /, *, inbox: bool = False) -> Any:
 @overload
 def tool(function: F, /) -> F: ...
 @overload
-def tool(*, repeatable: bool = False, read_only: bool = False) -> Callable[[F], F]: ...
-def tool(function: Any = None, /, *, repeatable: bool = False, read_only: bool = False) -> Any:
+def tool(
+    *, repeatable: bool = False, read_only: bool = False, confirm: bool = False
+) -> Callable[[F], F]: ...
+def tool(
+    function: Any = None,
+    /,
+    *,
+    repeatable: bool = False,
+    read_only: bool = False,
+    confirm: bool = False,
+) -> Any:
     """Marks a function that the class's models can call. Its docstring is its description.
 
     With `self` it is a method as well. A static method runs in an instance of its own, and can take
-    a `ToolContext` first. `repeatable` says that a call may be made again after a crash, and
-    `read_only` that it changes nothing.
+    a `ToolContext` first. `repeatable` says that a call may be made again after a crash,
+    `read_only` that it changes nothing, and `confirm` that the run's end user must confirm it.
     """
-    return _mark(function, "tool", repeatable=repeatable, read_only=read_only)
+    return _mark(function, "tool", repeatable=repeatable, read_only=read_only, confirm=confirm)
 
 
 @overload

@@ -227,6 +227,14 @@ class Run(Scope):
         decision: Decision = read_result(text, Decision)
         return decision
 
+    def user_approval(
+        self, reason: str, subject: object = None, *, timeout: Duration | None = None
+    ) -> Decision:
+        """As `approval`, but it asks the run's end user. If it has none, an operator is asked."""
+        text = _host.run.user_approval(reason, _json.encode(subject), optional_ms(timeout))
+        decision: Decision = read_result(text, Decision)
+        return decision
+
     def slot(self, pool: str) -> Slot:
         """Waits for a slot of a resource pool, and holds it through a `with` or an `async with`."""
         return Slot(pool)

@@ -50,6 +50,12 @@ class Scope:
         return int(self._info["version"])
 
     @property
+    def user_id(self) -> str | None:
+        """The id of the end user for whom this work is done. The host vouches for it."""
+        user: str | None = self._info.get("user")
+        return user
+
+    @property
     def class_name(self) -> str:
         """This actor's class, in kebab-case."""
         return str(self._info["class"])

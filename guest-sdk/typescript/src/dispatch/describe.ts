@@ -13,8 +13,8 @@ function signature({ description, input, output }: Handler): object {
   return { description, input, output };
 }
 
-function tool({ description, input, repeatable = false, readOnly = false }: Handler): object {
-  return { description, input, repeatable, read_only: readOnly };
+function tool({ description, input, repeatable = false, readOnly = false, confirm = false }: Handler): object {
+  return { description, input, repeatable, read_only: readOnly, confirm };
 }
 
 function step({ description, input, atMostOnce }: Handler): object {

@@ -192,6 +192,14 @@ export class Run extends Scope {
     return parse(host.run.approval(text(reason), encode(subject), optional(timeoutMs, bigMs)));
   }
 
+  /** As {@link Run.approval}, but it asks the run's end user. If it has none, an operator is asked. */
+  userApproval(reason: string, subject: unknown, patience: Patience = {}): Decision {
+    refuseUnknown(patience, ["timeoutMs"]);
+    const { timeoutMs } = patience;
+    finishSteps();
+    return parse(host.run.userApproval(text(reason), encode(subject), optional(timeoutMs, bigMs)));
+  }
+
   /** Holds a slot through work that only throws. */
   withSlot(pool: string, work: () => never): never;
   /** Holds a slot until `work` has settled. Within one run, such work for one pool takes turns. */

@@ -35,14 +35,16 @@ pub fn add(routes: &mut Routes) {
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct OfUser {
+struct ApprovalFilter {
     /// Only those of runs that work for the end user with this id.
     user: Option<String>,
+    /// Only those that ask the end user, or only those that ask an operator.
+    for_user: Option<bool>,
 }
 
 async fn approvals(
     AppTarget(app, ..): AppTarget,
-    Query(OfUser { user }): Query<OfUser>,
+    Query(ApprovalFilter { user, for_user }): Query<ApprovalFilter>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Page<Approval>>> {
     let runs = match user {
@@ -52,6 +54,9 @@ async fn approvals(
     let mut page = app.approvals_of(&runs, &paging).await?;
     page.items
         .retain(|approval| app.principal.may(RunsRead, &GrantScope::approval(approval)));
+    if let Some(for_user) = for_user {
+        page.items.retain(|approval| approval.for_user == for_user);
+    }
     Ok(Json(page))
 }
 

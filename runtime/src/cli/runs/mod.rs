@@ -40,6 +40,7 @@ const RUN_COLUMNS: Columns = &[
     ("class", "/class"),
     ("name", "/name"),
     ("handler", "/handler"),
+    ("user", "/user"),
     ("verdict", "/verdict"),
     ("incidents", "/incidents"),
     ("usd", "/cost_usd"),
@@ -99,6 +100,9 @@ pub struct ListArgs {
     verdict: Option<String>,
     #[arg(long)]
     principal: Option<String>,
+    /// Only those that work for the end user with this id
+    #[arg(long, value_name = "ID")]
+    user: Option<String>,
     /// Only those that have an incident
     #[arg(long)]
     with_incidents: bool,
@@ -288,6 +292,7 @@ impl ListArgs {
             .query("outcome", self.outcome)
             .query("verdict", self.verdict)
             .query("principal", self.principal)
+            .query("user", self.user)
             .query("with_incidents", Some(self.with_incidents))
             .query("since", self.since);
         let limit = self.limit.get();

@@ -36,6 +36,7 @@ pub fn routes(server: Arc<TestServer>) -> Router {
         .route("/await-end", post(await_end))
         .route("/await-approval", post(await_approval))
         .route("/replay", post(replay))
+        .route("/user-token", post(user_token))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .with_state(server)
 }
@@ -163,6 +164,10 @@ async fn await_approval(State(server): Server, body: String) -> Result<Json<RunI
     let RunQuery { run } = parse(&body)?;
     let asks = |info: &RunInfo| info.approval.is_some();
     server.wait_for_run(&run, asks).await.map(Json)
+}
+
+async fn user_token(State(server): Server, body: String) -> Result<Json<crate::UserToken>> {
+    server.issue_user_token(parse(&body)?).await.map(Json)
 }
 
 async fn replay(State(server): Server, body: String) -> Reply {

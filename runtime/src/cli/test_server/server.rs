@@ -95,6 +95,11 @@ impl TestServer {
         }
     }
 
+    pub async fn issue_user_token(&self, options: crate::UserTokenOptions) -> Result<crate::UserToken> {
+        let running = self.running.read().await;
+        self.app(&running.runtime)?.issue_test_token(options).await
+    }
+
     pub async fn now(&self) -> Timestamp {
         self.running.read().await.runtime.now()
     }

@@ -8,6 +8,8 @@ import { interruptGraph, invokeGraph } from "./loops/langgraph.ts";
 import { runTools } from "./loops/openai.ts";
 import { runAgent, streamAgent } from "./loops/openai-agents.ts";
 
+export { Clerk } from "./clerk.ts";
+
 const LOOPS = {
   "generate-text": generate,
   "stream-text": stream,

@@ -16,6 +16,7 @@ mod spenders;
 mod store;
 mod studio;
 mod swarm;
+mod users;
 mod values;
 
 use torpor_sdk::prelude::*;

@@ -140,6 +140,8 @@ class Approval(TypedDict):
     id: str
     run: str
     """The id of the run that asks."""
+    for_user: bool
+    """Whether it asks the run's end user, and not an operator."""
     reason: str
     subject: Any
     deadline: str | None
