@@ -70,6 +70,8 @@ function gather(log) {
   let lastCall = "";
   for (const entry of log) {
     const { kind, payload, seq } = entry;
+    // The call that follows shows the same among its messages.
+    if (kind === "tool.results") continue;
     if (kind.startsWith("approval.")) {
       join(`approval ${payload.approval ?? seq}`, entry);
     } else if (payload.effect === undefined) {

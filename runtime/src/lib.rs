@@ -88,6 +88,7 @@ pub use self::manifest::{
 pub use self::metering::Usage;
 pub use self::observe::{Edge, Link, World, WorldRun};
 pub use self::pools::{PoolHealth, PoolInfo, PoolSlot};
+pub use self::run::feed::{CallStop, FeedEvent, FeedEventKind, FeedFormat, FeedOptions};
 pub use self::run::{
     Approval, Artifact, Checkpoint, Code, Decision, Evaluation, EvaluationPoint, Job, Lease,
     LogEntry, Origin, QueuePlace, Report, RunArtifact, RunEvent, RunFilter, RunInfo, RunOutcome,

@@ -106,6 +106,8 @@ async fn text_from_before_a_restart_comes_from_the_log_and_a_lost_place_is_a_gap
         );
     }
     let resumed = frames(&runtime, &id, before[1].seq + 1).await;
-    assert_eq!(resumed[0].kind, "gap");
-    assert_eq!(joined(&resumed[1..]), "|first|second|");
+    assert_eq!(joined(&before) + &joined(&resumed), "|first|second|");
+    let lost = frames(&runtime, &id, before[1].seq + (1 << 20)).await;
+    assert_eq!(lost[0].kind, "gap");
+    assert_eq!(joined(&lost[1..]), "|first|second|");
 }

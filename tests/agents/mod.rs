@@ -4,6 +4,7 @@ mod budgets;
 mod conversations;
 mod embeddings;
 mod fallback;
+mod feeds;
 mod files;
 mod formats;
 mod guardrails;

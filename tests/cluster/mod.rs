@@ -5,6 +5,7 @@ mod chaos;
 mod crossing;
 mod database;
 mod erasing;
+mod feeds;
 mod halts;
 mod handshake;
 mod oauth;

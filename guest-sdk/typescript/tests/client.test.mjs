@@ -102,15 +102,17 @@ test("a result follows a run that continues as new, and a failure throws", async
   await assert.rejects((await actor("worker", "a").start("flaky", { succeed_at: 9 })).result(), { code: "not_yet" });
 });
 
-test("a call and a wait for a result outlast a restart", async () => {
+test("a call, a feed and a wait for a result outlast a restart", async () => {
   await actor("shelf", "restart").call("add", { amount: 1 });
   const run = await actor("worker", "restart").start("await-signal");
   const result = run.result();
+  const event = run.feed().next();
   await server.kill();
   const count = actor("shelf", "restart").call("add", { amount: 1 });
   await server.start();
   await run.signal("go", "again");
   assert.deepEqual([await count, await result], [2, "again"]);
+  assert.equal((await event).value.status, "completed");
 });
 
 test("429 and 503 are retried after Retry-After, within bounds, and others are not", async (t) => {

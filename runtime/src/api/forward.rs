@@ -55,7 +55,8 @@ impl RouteCell {
         let within_app = path.strip_prefix("/v1/apps/{app}")?;
         let segments: Vec<&str> = within_app.split('/').skip(1).collect();
         let kind = match segments[..] {
-            ["runs", "{run}"] | ["actors", "{class}", "{name}", "runs", ..] => return None,
+            ["runs", "{run}"] | ["runs", "{run}", "feed" | "text"] => return None,
+            ["actors", "{class}", "{name}", "runs", ..] => return None,
             ["artifacts" | "components" | "versions" | "rollback", ..] => return None,
             ["sources" | "webhooks" | "mcp" | "models", ..] => return None,
             ["actors", "{class}", "{name}", ..] => Kind::Actor,

@@ -274,7 +274,7 @@ impl Client {
 }
 
 /// Removes the first complete line from `buffer`.
-fn take_line(buffer: &mut Vec<u8>) -> Result<Option<String>> {
+pub fn take_line(buffer: &mut Vec<u8>) -> Result<Option<String>> {
     let Some(end) = buffer.iter().position(|byte| *byte == b'\n') else {
         return Ok(None);
     };

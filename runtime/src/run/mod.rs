@@ -13,7 +13,7 @@
 //! | `report` | What a run leaves for observers: its report, incidents, causes and scores |
 //! | `lifecycle` | Leases, signals, stopping and ending |
 //! | `query` | Reading and listing runs |
-//! | `live_text` | The text that models write, for clients that follow it |
+//! | `feed` | What a run's models, tools and children do, for clients that follow it |
 //! | `approval` | Requests for approval, and their decisions |
 //! | `effects` | What a guest can ask of the host |
 //! | `exec` | A worker: lease the run, call its guest, record the result |
@@ -29,8 +29,8 @@ mod delivery;
 mod effects;
 pub mod erasure;
 mod exec;
+pub mod feed;
 mod lifecycle;
-pub mod live_text;
 mod log;
 mod messages;
 mod query;

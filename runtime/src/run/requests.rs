@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Runs;
 use super::control::Decide;
 use super::erasure::{Erase, Stop};
+use super::feed::{AwaitNews, ReadCall};
 use super::lifecycle::call_receipts;
 use super::log::{self, AdmissionState, Head};
 use super::report::{causes, incidents};
@@ -27,6 +28,8 @@ pub(super) fn routes(runs: &Arc<Runs>) -> Vec<Route> {
         Route::new::<Erase, _>(runs),
         Route::new::<ClaimSuccession, _>(runs),
         Route::new::<WithdrawClaim, _>(runs),
+        Route::new::<AwaitNews, _>(runs),
+        Route::new::<ReadCall, _>(runs),
         Route::new::<CountSpawn, _>(runs),
         Route::new::<ReserveInTree, _>(runs),
     ]

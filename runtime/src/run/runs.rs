@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::effects::payer::FindModelRoute;
 use super::effects::{Answer, EffectResult, Effects, NewAgent};
-use super::live_text::LiveText;
+use super::feed::LiveCalls;
 use super::log::Spec;
 use super::messages::Governor;
 use super::query::Queries;
@@ -34,7 +34,7 @@ pub struct Runs {
     pub actors: Arc<Actors>,
     pub sandbox: Arc<Sandbox>,
     pub tools: Arc<ToolServices>,
-    pub(super) live_text: LiveText,
+    pub(super) live_calls: LiveCalls,
     pub(super) flows: FlowEngine,
     pub(super) new_agent: NewAgent,
     pub(super) find_model_route: FindModelRoute,
@@ -88,7 +88,7 @@ impl Runs {
             apps,
             actors,
             sandbox,
-            live_text: LiveText::default(),
+            live_calls: LiveCalls::default(),
             tools,
             flows,
             new_agent,

@@ -90,7 +90,6 @@ impl Behaviour for Runs {
     fn give_up(&self, shards: &BTreeSet<Shard>) {
         let is_lost = |run: &CellId| shards.contains(&run.shard());
         self.deferred.take(is_lost);
-        self.live_text.forget(is_lost);
         self.workers.dismiss_all(is_lost);
     }
 

@@ -1,12 +1,11 @@
-//! Secrets, models, approvals, pools, quotas, tools and live text, through their handles.
+//! Secrets, models, approvals, pools, quotas and tools, through their handles.
 
 use std::time::Duration;
 
-use futures_util::Stream;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Actor, App, Run};
+use super::{Actor, App};
 use crate::base::text;
 use crate::base::text::{from_json, to_json};
 use crate::run::approval::{self, list_pending};
@@ -14,8 +13,8 @@ use crate::run::control;
 use crate::secrets::Pin;
 use crate::telemetry::is_end_user;
 use crate::{
-    Approval, Decision, LiveFrame, ModelCheck, Page, Paging, PoolHealth, PoolInfo, PoolSlot,
-    QuotaInfo, Result, RunFilter, RunInfo, SecretInfo,
+    Approval, Decision, ModelCheck, Page, Paging, PoolHealth, PoolInfo, PoolSlot, QuotaInfo,
+    Result, RunFilter, RunInfo, SecretInfo,
 };
 
 impl App {
@@ -192,19 +191,5 @@ impl Actor {
         let runs = &self.app.parts().runs;
         let result = crate::agent::run_unchecked(&runs.tools, self.id()?, tool, arguments).await?;
         from_json(&result)
-    }
-}
-
-impl Run {
-    /// What its models write, live, from frame `seq`; with 0, all that they have written.
-    ///
-    /// A `start` frame begins each attempt at a call, and voids the `text` of one that did not
-    /// finish. A `gap` says that frame `seq` is gone, and that the whole text follows. The last is
-    /// `end`, with the run's status.
-    pub async fn tail_text(
-        &self,
-        seq: u64,
-    ) -> Result<impl Stream<Item = Result<LiveFrame>> + Send + use<>> {
-        crate::run::live_text::tail(self.runs(), self.cell()?, seq).await
     }
 }

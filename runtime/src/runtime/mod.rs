@@ -7,7 +7,7 @@
 //!   `access` checks their principal.
 //! - More methods of those handles, by subject: `agent`, `mcp`, `govern`, `observe`, `history`
 //!   (ledgers and intents), `conversations`, `sql`, `erasure` and `live` (sockets and streams,
-//!   with `ticket`).
+//!   with `ticket`), and `feed`.
 //! - The store as a whole: `backup` and `maintenance`.
 
 mod access;
@@ -18,6 +18,7 @@ mod backup;
 mod builder;
 mod conversations;
 mod erasure;
+mod feed;
 mod govern;
 mod history;
 mod live;

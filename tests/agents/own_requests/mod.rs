@@ -33,14 +33,14 @@ fn client_manifest(provider: &Mock, model: &str, more: &str) -> String {
     )
 }
 
-async fn start_client(provider: &Mock, model: &str, more: &str) -> TestRuntime {
+pub async fn start_client(provider: &Mock, model: &str, more: &str) -> TestRuntime {
     let runtime = start(&client_manifest(provider, model, more)).await;
     let app = runtime.app("probe");
     app.set_secret("key", KEY, &[]).await.unwrap();
     runtime
 }
 
-fn post(provider: &Mock, path: &str, body: impl ToString) -> Value {
+pub fn post(provider: &Mock, path: &str, body: impl ToString) -> Value {
     json!({
         "url": format!("{}/v1/{path}", provider.url),
         "body": body.to_string(),
@@ -49,7 +49,7 @@ fn post(provider: &Mock, path: &str, body: impl ToString) -> Value {
 }
 
 /// A request for a chat completion, with `more` members.
-fn completion(provider: &Mock, more: Value) -> Value {
+pub fn completion(provider: &Mock, more: Value) -> Value {
     let mut body = json!({"model": "m", "messages": [{"role": "user", "content": "hi"}]});
     for (name, value) in more.as_object().unwrap() {
         body[name] = value.clone();
@@ -58,7 +58,7 @@ fn completion(provider: &Mock, more: Value) -> Value {
 }
 
 /// The same input gives the same run.
-async fn begin(runtime: &TestRuntime, place: &str, rounds: Value) -> Result<String, Error> {
+pub async fn begin(runtime: &TestRuntime, place: &str, rounds: Value) -> Result<String, Error> {
     let input = json!({"place": place, "rounds": rounds});
     let key = hash_of(&input.to_string());
     let client = runtime.probe("client", "a").idempotency_key(key);
@@ -360,7 +360,7 @@ async fn log_has_each_message_of_a_loop_once_with_the_tool_calls_and_outlasts_a_
         json!([{"role": "tool", "text": "sum 6;"}])
     );
     assert_eq!(records[7]["earlier_messages"], 15);
-    let asked_for = json!([{"name": "add", "arguments": r#"{"a":7}"#}]);
+    let asked_for = json!([{"id": "call_7_0", "name": "add", "arguments": r#"{"a":7}"#}]);
     assert_eq!(records[7]["message"]["tool_calls"], asked_for);
     assert_eq!(json!(records).to_string().matches("sum 0;").count(), 1);
 

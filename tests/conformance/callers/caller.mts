@@ -40,4 +40,7 @@ const refusal = await rich.deposit({ amount: 2 }).catch((error) => error.code);
 check(["inexact_number", "invalid_fields"].includes(refusal), true);
 await shelf.sendAdd({ amount: 1 });
 check<number>(await (await worker.startDouble({ number: 21 })).result(), 42);
+for await (const event of (await worker.startDouble({ number: 1 })).feed()) {
+  check(event.type === "end" && event.status, "completed");
+}
 await shelf.writeThenRefuse().catch((error) => console.log(error instanceof TorporError && error.code));

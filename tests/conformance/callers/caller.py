@@ -21,6 +21,9 @@ item = shelf.echo_item(item={"label": "a", "size": "small", "weights": [1.5], "n
 assert item["label"].upper() == "A" and item["weights"][0] == 1.5
 shelf.send_add(amount=1)
 assert worker.start_double(number=21).result() + 1 == 43
+doubling = worker.start_double(number=1)
+[end] = doubling.feed()
+assert end["status"] == "completed" and not list(doubling.feed(after=end["position"]))
 try:
     shelf.write_then_refuse()
 except TorporError as error:

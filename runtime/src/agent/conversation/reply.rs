@@ -75,7 +75,7 @@ impl Conversation {
 
     /// Performs the `model` effect.
     async fn perform_chat(&mut self, effects: &mut Effects) -> EffectResult<Answer> {
-        let request = EffectRequest::new("model", &self.model.name, "null").with_live_text();
+        let request = EffectRequest::new("model", &self.model.name, "null");
         let effect = effects.begin(request).await?;
         if let Err(error) = self.history.load(effects.context()).await {
             return effect.complete(effects, Err(error)).await;

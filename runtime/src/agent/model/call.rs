@@ -6,6 +6,7 @@ use futures_util::FutureExt;
 use serde_json::{Value, json};
 
 use super::Operation;
+use super::live::LiveAnswer;
 use super::need::{has_reached, need_of};
 use super::send::send;
 use crate::agent::provider::{Draft, Exchange, Fault, Outgoing};
@@ -157,6 +158,11 @@ impl ModelCall<'_> {
             reserve_call(effects, effect, plan).boxed().await?;
 
         let time_left = deadline.map(|deadline| deadline.saturating_sub(clock.monotonic()));
+        let speaker = self
+            .operation
+            .is_live_text()
+            .then(|| context.start_live_call(pending.effect().number, &self.model.name));
+        let mut live = LiveAnswer::new(speaker, self.model);
         let (attempt, usage) = match outcome {
             Err(denial) => (Attempt::Denied(denial), Usage::default()),
             Ok(_) if time_left == Some(Duration::ZERO) => {
@@ -170,7 +176,7 @@ impl ModelCall<'_> {
                     estimate: call.estimate,
                 };
                 let (attempt, usage) = self
-                    .attempt(context, pending.effect(), request, bounds)
+                    .attempt(context, pending.effect(), request, bounds, &mut live)
                     .boxed()
                     .await;
                 let has_used_grant =
@@ -185,6 +191,12 @@ impl ModelCall<'_> {
         };
         let mut effect = pending.resume(effects).await?;
         effect.charge(call, usage.into()).await?;
+        // An attempt that failed leaves the feed here, and its readers are told to discard it.
+        match (live.speaker, &attempt) {
+            (Some(speaker), Attempt::Answered { .. }) => effect.keep_written(speaker, false),
+            (Some(speaker), Attempt::Denied(_)) => effect.keep_written(speaker, true),
+            _ => {}
+        }
         Ok((effect, attempt))
     }
 
@@ -221,25 +233,14 @@ impl ModelCall<'_> {
         effect: &Effect,
         request: (Outgoing, Learned),
         bounds: Bounds,
+        live: &mut LiveAnswer,
     ) -> (Attempt, Usage) {
         let model = self.model;
         let clock = context.clock();
         let scrubber = scrubber_of(model);
-        let mut speaker = self
-            .operation
-            .is_live_text()
-            .then(|| context.start_live_text(effect.number, &model.name));
-        let mut live_scrubber = scrubber.clone();
-        let mut show = |text: &str, is_last| {
-            let text = live_scrubber.push(text.as_bytes(), is_last);
-            if let Some(speaker) = &mut speaker {
-                speaker.push(&String::from_utf8_lossy(&text));
-            }
-        };
-
         let span_id = text::random_id();
         let started_at = clock.now();
-        let on_text = &mut |text: &str| show(text, false);
+        let on_text = &mut |reasoning: &str, text: &str| live.push(reasoning, text);
         let mut exchange = Exchange {
             model,
             egress: context.egress(),
@@ -304,7 +305,7 @@ impl ModelCall<'_> {
         if let Some(failure) = failure {
             return (failure, usage);
         }
-        show("", true);
+        live.flush();
         let answered = Attempt::Answered {
             has_used_grant: draft.is_cut_off()
                 && max_tokens == bounds.max_tokens

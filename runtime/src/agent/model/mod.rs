@@ -4,13 +4,15 @@
 //! an effect, with reservations, retries and charges, and `send` makes each of its attempts. `chat`
 //! is the operation of a chat model, whose messages `prepare` makes fit to send. `embed` is that of
 //! an embedding model. `need` says what a request reserves, and `check` makes one small call
-//! outside any run. `gateway` meters the requests that a guest writes itself.
+//! outside any run. `gateway` meters the requests that a guest writes itself, and `live` shows
+//! an answer in its run's feed.
 
 mod call;
 mod chat;
 mod check;
 mod embed;
 mod gateway;
+mod live;
 mod need;
 mod prepare;
 mod send;
@@ -41,7 +43,7 @@ pub trait Operation: Sync {
     /// Further attributes of its span, as an object.
     fn attributes(&self) -> Value;
 
-    /// Whether the answer is the run's live text.
+    /// Whether the answer shows in the run's feed.
     fn is_live_text(&self) -> bool;
 
     fn write(&self, quirks: &Quirks) -> Result<Outgoing>;

@@ -20,7 +20,9 @@ pub struct Draft {
     pub(super) calls: Vec<(Option<u64>, ToolCall)>,
     /// What the provider wants back with the message, in a form that only its own code reads.
     pub(super) thinking: Vec<Value>,
-    /// Reasoning is not shown, but counts as output.
+    /// The reasoning that can be read, for the run's feed. It only grows.
+    pub(super) reasoning: String,
+    /// The size of all output that is no part of the message, for an estimate of its tokens.
     pub(super) reasoning_bytes: usize,
     /// The embeddings, in the order of their texts.
     pub(super) vectors: Vec<Vec<f32>>,
@@ -51,6 +53,15 @@ impl Draft {
 
     pub fn text(&self) -> &str {
         &self.text
+    }
+
+    pub fn reasoning(&self) -> &str {
+        &self.reasoning
+    }
+
+    pub(super) fn add_reasoning(&mut self, text: &str) {
+        self.reasoning.push_str(text);
+        self.reasoning_bytes += text.len();
     }
 
     /// Takes the model to have begun, and to have written at least so many tokens.

@@ -14,7 +14,7 @@ pub async fn read_events(
     reader: &dyn Reader,
     chunks: impl Stream<Item = Result<Bytes, Fault>>,
     draft: &mut Draft,
-    on_text: &mut (dyn FnMut(&str) + Send),
+    on_text: &mut (dyn FnMut(&str, &str) + Send),
 ) -> Result<(), Fault> {
     // The parser cannot carry a `Fault`, so the fault of a failed read waits here.
     let read_fault = Mutex::new(None);
@@ -34,10 +34,14 @@ pub async fn read_events(
         if data.is_empty() {
             continue;
         }
+        let shown_reasoning_bytes = draft.reasoning.len();
         let shown_bytes = draft.text.len();
         let is_last = reader.read_event(data, draft)?;
         // A last event that has the whole answer may put a shorter text in place.
-        on_text(draft.text.get(shown_bytes..).unwrap_or_default());
+        on_text(
+            &draft.reasoning[shown_reasoning_bytes..],
+            draft.text.get(shown_bytes..).unwrap_or_default(),
+        );
         if is_last {
             return Ok(());
         }
@@ -86,7 +90,7 @@ pub fn check_stream(bytes: &[u8]) {
                 provider.reader(),
                 stream::iter(chunks),
                 &mut draft,
-                &mut |_| (),
+                &mut |_, _| (),
             )
             .now_or_never();
             let usage = draft.usage(&Default::default(), 1, true);

@@ -22,8 +22,8 @@ pub struct Exchange<'a> {
     pub clock: &'a Clock,
     pub max_tokens: u64,
     pub trace: Option<Trace>,
-    /// Called with each piece of the answer's text as it arrives.
-    pub on_text: &'a mut (dyn FnMut(&str) + Send),
+    /// Called with each piece of the answer's reasoning and of its text, as it arrives.
+    pub on_text: &'a mut (dyn FnMut(&str, &str) + Send),
 }
 
 impl Exchange<'_> {
@@ -102,7 +102,7 @@ impl Exchange<'_> {
         let answer = answer
             .map_err(|error| Fault::malformed(format_args!("its answer is not JSON: {error}")))?;
         reader.read_answer(&answer, draft)?;
-        (self.on_text)(&draft.text);
+        (self.on_text)(&draft.reasoning, &draft.text);
         if draft.stop.is_none() {
             return Err(Fault::malformed(
                 "its answer has no message; check the model's `url` and `provider`",

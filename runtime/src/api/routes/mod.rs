@@ -16,6 +16,7 @@ mod audit;
 mod conversations;
 mod dashboard;
 mod erasure;
+mod feeds;
 mod intents;
 mod jobs;
 mod ledger;
@@ -51,6 +52,7 @@ pub fn add_all(routes: &mut Routes) {
     sql::add(routes);
     dashboard::add(routes);
     erasure::add(routes);
+    feeds::add(routes);
     intents::add(routes);
     jobs::add(routes);
     ledger::add(routes);

@@ -2,7 +2,6 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::response::Response;
 use futures_util::TryStreamExt;
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -66,12 +65,6 @@ pub fn add(routes: &mut Routes) {
         RunsManage,
         "Append a note",
         append,
-    );
-    routes.get(
-        "/v1/apps/{app}/runs/{run}/text",
-        RunsRead,
-        "Follow what a run's models write",
-        text,
     );
     routes.post(
         "/v1/apps/{app}/runs/{run}/signals/{signal}",
@@ -236,16 +229,6 @@ async fn log(
         .tail(position.from)
         .map_ok(|entry| (Some(entry.seq), entry));
     Ok(CustomResponse::new(sse::respond(&api, events)))
-}
-
-async fn text(
-    State(api): State<Api>,
-    RunTarget(run, _): RunTarget,
-    Position { from, .. }: Position,
-) -> Result<Response> {
-    let frames = run.tail_text(from).await?;
-    let events = frames.map_ok(|frame| ((frame.seq > 0).then_some(frame.seq), frame));
-    Ok(sse::respond(&api, events))
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -1,5 +1,6 @@
 //! Commands about runs on a server.
 
+mod feed;
 mod start;
 mod target;
 mod timeline;
@@ -161,6 +162,8 @@ pub enum RunsCommand {
     Timeline(RunArg),
     /// Print what a run's models write, as they write it
     Text(RunArg),
+    /// Follow a run's feed: its text, reasoning, tool calls, approvals and children
+    Feed(feed::FeedArgs),
     /// Send a run a signal
     Signal {
         #[command(flatten)]
@@ -244,6 +247,7 @@ impl RunsCommand {
                     .await
             }
             Self::Timeline(run) => timeline::print(&run, client).await,
+            Self::Feed(args) => args.print(client).await,
             Self::Text(run) => run.print_text(client).await,
             Self::Signal {
                 run,

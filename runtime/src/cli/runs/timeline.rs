@@ -91,6 +91,8 @@ fn lines_of(kind: &str, payload: &Value) -> Vec<String> {
             None => plain(&payload["status"]),
         },
         ("run.leased" | "run.released" | "run.suspended" | "run.woken", _) => return Vec::new(),
+        // The call that follows shows the same among its messages.
+        ("tool.results", _) => return Vec::new(),
         _ => format!("{kind} {}", brief(payload)),
     };
     vec![line]

@@ -15,6 +15,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 pub use self::list::list_pending;
+use super::feed::APPROVAL_SEPARATOR;
 use super::lifecycle;
 use super::log::{
     self, AsTurn, Asker, Awaited, Decision, Event, Journal, Payload, Spec, WakeReason, cell,
@@ -107,6 +108,8 @@ impl Approval {
 
 /// The run and the entry that an approval's id names.
 pub fn locate(app: &str, id: &str) -> Result<(CellId, u64)> {
+    // A feed may have added a position to the id.
+    let id = id.split(APPROVAL_SEPARATOR).next().unwrap_or(id);
     if let Some((run, seq)) = id.split_once('-')
         && let Ok(run) = cell(app, run)
         && let Ok(seq) = seq.parse()

@@ -9,7 +9,7 @@ use crate::app::{Class, Deployment};
 use crate::base::clock::Clock;
 use crate::cell::{CellId, Cells, View};
 use crate::metering::Budgets;
-use crate::run::live_text::Speaker;
+use crate::run::feed::Speaker;
 use crate::run::log::{Head, Spec};
 use crate::run::{Runs, ToolServices};
 use crate::sandbox::egress::Egress;
@@ -115,14 +115,9 @@ impl RunContext {
         &self.runs.sandbox.egress
     }
 
-    /// Begins the live text of one attempt at the effect numbered `effect`, which must have been
-    /// requested [with live text](super::EffectRequest::with_live_text), or have a payer.
-    pub fn start_live_text(&self, effect: u64, model: &str) -> Speaker {
-        let transcript = self
-            .runs
-            .live_text
-            .transcript(&self.run, self.clock().now());
-        transcript.start(effect, model)
+    /// Begins to show one attempt at a model call, within the effect numbered `effect`.
+    pub fn start_live_call(&self, effect: u64, model: &str) -> Speaker {
+        self.runs.live_calls.start(&self.run, effect, model)
     }
 
     /// Completes once the run is to stop and its guest has not been told.

@@ -7,8 +7,11 @@ use serde_json::json;
 use super::history::canonical_options;
 use super::{Answer, EffectResult, Effects, EndedSpan, Exit, RunContext};
 use crate::pools::holds;
+use crate::run::feed::Speaker;
 use crate::run::lifecycle;
-use crate::run::log::{Effect, EffectMetadata, Event, Journal, Outcome, Payload, wake_names};
+use crate::run::log::{
+    Effect, EffectMetadata, Event, Journal, Outcome, Payload, Written, wake_names,
+};
 use crate::run::scheduling::Abort;
 use crate::telemetry::SpanKind;
 use crate::{Error, ErrorKind, Limit, Result, Timestamp};
@@ -24,7 +27,6 @@ pub struct EffectRequest<'a> {
     pub(super) arguments: &'a str,
     options: Option<&'a str>,
     has_span: bool,
-    has_live_text: bool,
 }
 
 impl<'a> EffectRequest<'a> {
@@ -36,7 +38,6 @@ impl<'a> EffectRequest<'a> {
             arguments,
             options: None,
             has_span: false,
-            has_live_text: false,
         }
     }
 
@@ -51,12 +52,6 @@ impl<'a> EffectRequest<'a> {
         self.has_span = true;
         self
     }
-
-    /// Says that the effect shows live text, which memory keeps until the result is durable.
-    pub fn with_live_text(mut self) -> Self {
-        self.has_live_text = true;
-        self
-    }
 }
 
 /// An effect that has begun and does not hold the run's turn, so that mail can reach the run.
@@ -68,7 +63,8 @@ pub struct PendingEffect {
     draws: Option<u64>,
     /// `None` if the effect has no span.
     span_started_at: Option<Timestamp>,
-    has_live_text: bool,
+    /// The [`EffectMetadata::written`] to record with any result.
+    written: Option<Written>,
 }
 
 impl PendingEffect {
@@ -78,7 +74,7 @@ impl PendingEffect {
             options: request.options.map(canonical_options),
             draws: None,
             span_started_at: request.has_span.then(|| context.clock().now()),
-            has_live_text: request.has_live_text,
+            written: None,
         }
     }
 
@@ -130,17 +126,10 @@ impl PendingEffect {
                 (name, json!({"torpor.effect": effect.id}))
             });
         }
-        if self.has_live_text {
-            let live_text = &context.runs.live_text;
-            let transcript = live_text.transcript(&context.run, journal.now());
-            let number = effect.number;
-            journal
-                .turn()
-                .after_commit(move || transcript.recorded(number));
-        }
         let metadata = EffectMetadata {
             options: self.options,
             draws: self.draws,
+            written: self.written,
             ..metadata
         };
         let event = match answer {
@@ -189,6 +178,12 @@ impl OpenEffect {
 
     pub(super) fn into_parts(self) -> (PendingEffect, Journal) {
         (self.pending, self.journal)
+    }
+
+    /// Makes what `speaker` has shown part of the effect's result, which must follow in this turn.
+    pub fn keep_written(&mut self, speaker: Speaker, is_stopped: bool) {
+        self.pending.written = speaker.written(is_stopped);
+        speaker.finish_with(self.journal.turn());
     }
 
     /// Ends the turn without waiting for the disk.

@@ -67,6 +67,19 @@ pub struct EffectMetadata {
     /// A request had failed or was half answered here, so a retry resumes from an earlier effect.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unsettled: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub written: Option<Written>,
+}
+
+/// What a model's call showed in the run's feed, beyond its result. No replay reads it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Written {
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub reasoning: String,
+    /// The text so far, if the call was stopped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub partial_text: Option<String>,
 }
 
 impl EffectMetadata {
@@ -236,6 +249,10 @@ pub enum Event {
         model: String,
         call: Payload,
     },
+    /// The results of tool calls that the guest's own request brings to a model. They are only
+    /// shown, and no replay reads them.
+    #[serde(rename = "tool.results")]
+    ToolResults { results: Payload },
 }
 
 impl Event {
@@ -250,6 +267,7 @@ impl Event {
                 outcome: payload, ..
             }
             | Self::ModelCalled { call: payload, .. }
+            | Self::ToolResults { results: payload }
             | Self::Signal { payload, .. }
             | Self::Note { payload, .. }
             | Self::ApprovalRequested {

@@ -72,6 +72,8 @@ fn pinned_events() -> Vec<Vec<u8>> {
             => r#"{"effect.outcome":{"effect":"# + EFFECT + r#","outcome":{"value":1}}}"#,
         ModelCalled { effect: 1, model: "m".into(), call: from_json(PAYLOAD) }
             => r#"{"model.called":{"effect":1,"model":"m","call":{"value":1}}}"#,
+        ToolResults { results: from_json(PAYLOAD) }
+            => r#"{"tool.results":{"results":{"value":1}}}"#,
         Signal { name: "s".into(), payload: from_json(PAYLOAD) }
             => r#"{"signal.received":{"name":"s","payload":{"value":1}}}"#,
         ChildEnded { run: "r".into(), outcome: from_json(OUTCOME) }

@@ -28,7 +28,7 @@ pub mod wake_names;
 mod working_time;
 
 pub use self::approvals::{Asker, Awaited, Decision};
-pub use self::event::{Branch, Effect, EffectMetadata, Event, StoredEntry, WakeReason};
+pub use self::event::{Branch, Effect, EffectMetadata, Event, StoredEntry, WakeReason, Written};
 pub use self::head::{Checkpoint, Head, waits_only_on_runs};
 pub use self::id::{cell, no_such_run};
 pub use self::journal::{AsTurn, Journal, LEASE};

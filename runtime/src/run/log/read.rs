@@ -11,6 +11,7 @@ use crate::{Result, Timestamp};
 
 const PAGE_ROWS: usize = 512;
 const PAGE_BYTES: usize = 1 << 20;
+const SMALL_PAGE_BYTES: usize = 32 << 10;
 
 /// The scan of all entries from number `seq` on.
 pub fn entries_from(seq: u64) -> Scan {
@@ -88,6 +89,15 @@ impl Cursor {
     /// At the end of the log, the cursor still needs a page afterwards.
     pub async fn read_page(&mut self, view: &View) -> Result<()> {
         self.page = page_from(view, self.seq).await?.into();
+        Ok(())
+    }
+
+    /// As [`Cursor::read_page`], for a reader that may hold the page for long.
+    pub async fn read_small_page(&mut self, view: &View) -> Result<()> {
+        let scan = entries_from(self.seq)
+            .limit(PAGE_ROWS)
+            .max_bytes(SMALL_PAGE_BYTES);
+        self.page = view.scan(Table::RunLog, scan).await?.into();
         Ok(())
     }
 

@@ -104,6 +104,7 @@ impl State {
             Event::Started { .. }
             | Event::ChildEnded { .. }
             | Event::ModelCalled { .. }
+            | Event::ToolResults { .. }
             | Event::Note { .. }
             | Event::Granted { .. } => {}
             Event::Forked { run, retry, branch } => self.fork(run, *retry, branch.is_some()),

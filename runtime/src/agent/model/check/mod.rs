@@ -67,7 +67,7 @@ impl<'a> TrialCall<'a> {
             clock,
             max_tokens,
             trace: None,
-            on_text: &mut |_| {},
+            on_text: &mut |_, _| {},
         };
         let mut draft = Draft::default();
         let is_flexible = self.need.flexible;

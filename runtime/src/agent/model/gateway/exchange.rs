@@ -15,12 +15,14 @@ use serde_json::{Value, json};
 use super::given_up;
 use crate::agent::message::{Reply, tokens_in_text};
 use crate::agent::model::call::{scrubber_of, span_attributes};
+use crate::agent::model::live::LiveAnswer;
 use crate::agent::model::send::{lower_cap, remember};
 use crate::agent::provider::{Draft, Fault, GuestRequest, UsageFilter, parse_json, read_events};
 use crate::base::clock::{Clock, whole_ms};
 use crate::base::text;
 use crate::manifest::{Learned, Model, ModelKind};
 use crate::metering::Usage;
+use crate::run::feed::Speaker;
 use crate::run::{EndedSpan, Payer, Reserved};
 use crate::sandbox::egress::{Incoming, Relay};
 use crate::sandbox::recorded::{Part, ResponseHead};
@@ -39,6 +41,7 @@ pub struct Exchange<'a> {
     started_at: Timestamp,
     status: Option<StatusCode>,
     draft: Draft,
+    live: LiveAnswer,
     reading: Reading,
     outlet: Outlet<'a>,
 }
@@ -67,6 +70,7 @@ pub struct Ended {
     pub usage: Usage,
     /// What the run's log keeps of it.
     pub record: Value,
+    pub speaker: Option<Speaker>,
     /// Whether the answer stopped at the cap that was granted.
     pub is_cut_off: bool,
     pub has_guest_seen_any: bool,
@@ -92,7 +96,11 @@ impl Outlet<'_> {
 }
 
 impl<'a> Exchange<'a> {
-    pub fn new(request: &'a GuestRequest, relay: &'a Relay, cap: u64) -> Self {
+    pub fn new(request: &'a GuestRequest, relay: &'a Relay, cap: u64, payer: &Payer) -> Self {
+        let model = &request.model;
+        // A stream mixes the texts of several answers.
+        let is_shown = model.kind == ModelKind::Chat && request.choices == 1;
+        let speaker = is_shown.then(|| payer.start_live_call(&model.name));
         Self {
             request,
             granted_cap: cap,
@@ -101,6 +109,7 @@ impl<'a> Exchange<'a> {
             started_at: Timestamp::default(),
             status: None,
             draft: Draft::default(),
+            live: LiveAnswer::new(speaker.flatten(), model),
             reading: Reading::Unfinished,
             outlet: Outlet {
                 relay,
@@ -161,7 +170,7 @@ impl<'a> Exchange<'a> {
                 whole.extend_from_slice(&chunk);
             }
             if head.status.is_success() {
-                self.read_whole(payer, &whole);
+                self.read_whole(&whole);
             } else {
                 let refusal = parse_json(&whole).unwrap_or_default();
                 let fault = Fault::from_response(&head, &refusal, clock.now());
@@ -197,7 +206,7 @@ impl<'a> Exchange<'a> {
         true
     }
 
-    fn read_whole(&mut self, payer: &Payer, body: &[u8]) {
+    fn read_whole(&mut self, body: &[u8]) {
         let mut answer = parse_json(body).unwrap_or_default();
         // Gemini's `embedContent` answers as a batch of one would, but for this member.
         if let Some(embedding) = answer.get_mut("embedding").map(Value::take) {
@@ -209,7 +218,8 @@ impl<'a> Exchange<'a> {
             Err(fault) if !fault.is_malformed() => Reading::NotBegun,
             _ => Reading::Unread(body.len()),
         };
-        show_text(payer, self.request)(self.draft.text(), true);
+        self.live.push(self.draft.reasoning(), self.draft.text());
+        self.live.flush();
     }
 
     async fn relay_stream(&mut self, payer: &Payer, mut body: Incoming) -> Result<()> {
@@ -217,7 +227,6 @@ impl<'a> Exchange<'a> {
         let model = &*request.model;
         let clock = &payer.runs().cells.clock;
         self.outlet.filter = request.hides_usage.then(UsageFilter::default);
-        let mut show = show_text(payer, request);
 
         // The reader asks for a chunk once it has read the one before, which is then not the last.
         let mut broken_by = None;
@@ -233,9 +242,10 @@ impl<'a> Exchange<'a> {
                 Err(error) => Err(Fault::from(broken_by.insert(error).clone())),
             }
         });
-        let on_text = &mut |text: &str| show(text, false);
+        let live = &mut self.live;
+        let on_text = &mut |reasoning: &str, text: &str| live.push(reasoning, text);
         let read = read_events(request.reader(), chunks, &mut self.draft, on_text).await;
-        show("", true);
+        self.live.flush();
         if let Some(error) = broken_by {
             return Err(error);
         }
@@ -322,9 +332,10 @@ impl<'a> Exchange<'a> {
 
         let (earlier, messages) = request.messages.shown(reserved.is_first);
         let calls = message.tool_calls.iter();
-        let calls = calls.map(|call| json!({"name": call.name, "arguments": call.arguments}));
+        let calls = calls
+            .map(|call| json!({"id": call.id, "name": call.name, "arguments": call.arguments}));
         let duration = payer.runs().cells.clock.now().since(self.started_at);
-        let record = json!({
+        let mut record = json!({
             "operation": operation,
             "status": status,
             "error": error,
@@ -335,6 +346,10 @@ impl<'a> Exchange<'a> {
             "stop": (self.reading == Reading::Whole).then_some(stop),
             "usage": usage,
         });
+        let speaker = self.live.speaker;
+        if let Some(written) = speaker.as_ref().and_then(|speaker| speaker.written(false)) {
+            record["reasoning"] = written.reasoning.into();
+        }
         let mut withheld = self.outlet.withheld;
         withheld.extend(
             self.outlet
@@ -344,6 +359,7 @@ impl<'a> Exchange<'a> {
         Ended {
             usage,
             record,
+            speaker,
             is_cut_off,
             has_guest_seen_any: self.outlet.has_released,
             withheld,
@@ -357,23 +373,6 @@ fn is_unsent(error: &Error) -> bool {
         error.kind(),
         ErrorKind::HttpFailed | ErrorKind::EgressDenied | ErrorKind::InvalidRequest
     )
-}
-
-/// Takes each piece of the answer's text, and whether it is the last, for the run's live text.
-fn show_text(payer: &Payer, request: &GuestRequest) -> impl FnMut(&str, bool) + Send + use<> {
-    let model = &request.model;
-    // A stream mixes the texts of several answers.
-    let has_text = model.kind == ModelKind::Chat && request.choices == 1;
-    let mut speaker = has_text
-        .then(|| payer.start_live_text(&model.name))
-        .flatten();
-    let mut scrubber = scrubber_of(model);
-    move |text, is_last| {
-        if let Some(speaker) = &mut speaker {
-            let text = scrubber.push(text.as_bytes(), is_last);
-            speaker.push(&String::from_utf8_lossy(&text));
-        }
-    }
 }
 
 async fn next_chunk(model: &Model, clock: &Clock, body: &mut Incoming) -> Result<Option<Bytes>> {

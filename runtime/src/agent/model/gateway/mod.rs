@@ -19,6 +19,7 @@ use super::need::{has_reached, need_with_cache};
 use super::{Tokens, TokensOut};
 use crate::agent::provider::{GuestRequest, Route};
 use crate::app::Class;
+use crate::base::text;
 use crate::manifest::{CacheWrites, ModelKind};
 use crate::metering::{Need, Usage};
 use crate::run::{Cut, Denial, ModelRoute, Payer, PlannedCall};
@@ -64,6 +65,9 @@ impl ModelRoute for Route {
 async fn call(payer: &mut Payer, request: &GuestRequest, relay: &Relay) -> Result<()> {
     let model = &request.model;
     let mut need = need_of(request);
+    if !request.tool_results.is_empty() {
+        payer.note_tool_results(text::to_json(&request.tool_results)?);
+    }
     let mut overlapping = Some(relay.count_open().await);
     loop {
         let plan = PlannedCall {
@@ -84,14 +88,19 @@ async fn call(payer: &mut Payer, request: &GuestRequest, relay: &Relay) -> Resul
         }
 
         let granted = reserved.permit.tokens_out;
-        let mut exchange = Exchange::new(request, relay, granted / request.choices);
+        let mut exchange = Exchange::new(request, relay, granted / request.choices, payer);
         let end = exchange.run(payer).boxed().await;
-        let ended = exchange.end(payer, &reserved, end.as_ref().err());
-        payer.charge(ended.usage, Some(ended.record)).await?;
-
+        let mut ended = exchange.end(payer, &reserved, end.as_ref().err());
         let has_used_grant =
             ended.is_cut_off && has_reached(granted / request.choices, ended.usage);
-        match reserved.permit.cut_by.filter(|_| has_used_grant) {
+        let cut_by = reserved.permit.cut_by.filter(|_| has_used_grant);
+        if matches!(cut_by, Some(Cut::Share)) && !ended.has_guest_seen_any {
+            ended.record["is_repeated"] = true.into();
+        }
+        payer.keep_until_charged(ended.speaker);
+        payer.charge(ended.usage, Some(ended.record)).await?;
+
+        match cut_by {
             Some(Cut::Limit(denial)) => {
                 return deny(payer, relay, denial, ended.has_guest_seen_any).await;
             }

@@ -127,7 +127,7 @@ fn read_block(block: &Value, index: Option<u64>, draft: &mut Draft) -> Result<()
     match text_of("type") {
         "text" => draft.text.push_str(text_of("text")),
         "thinking" | "redacted_thinking" => {
-            draft.reasoning_bytes += text_of("thinking").len();
+            draft.add_reasoning(text_of("thinking"));
             layout::keep(draft, block.as_object().cloned().unwrap_or_default(), None);
         }
         "tool_use" => {
@@ -160,13 +160,13 @@ fn read_delta(delta: &Value, index: Option<u64>, draft: &mut Draft) -> Result<()
     }
     for member in ["thinking", "signature"] {
         if let Some(piece) = delta[member].as_str() {
+            if member == "thinking" {
+                draft.add_reasoning(piece);
+            }
             let block = draft
                 .thinking
                 .last_mut()
                 .ok_or_else(|| Fault::malformed("a delta has no block"))?;
-            if member == "thinking" {
-                draft.reasoning_bytes += piece.len();
-            }
             match &mut block[member] {
                 Value::String(so_far) => so_far.push_str(piece),
                 absent => *absent = piece.into(),

@@ -28,6 +28,7 @@ pub fn read(message: &Value, is_piece: bool, draft: &mut Draft) {
     }
     let block = &mut draft.thinking[0];
     if let Some((name, text)) = plain {
+        draft.reasoning.push_str(text);
         draft.reasoning_bytes += text.len();
         append(&mut block[name], text);
     }

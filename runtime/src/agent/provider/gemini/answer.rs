@@ -97,7 +97,7 @@ fn read_part(part: &Value, draft: &mut Draft) {
         };
         draft.calls.push((None, call));
     } else if part["thought"] == true {
-        draft.reasoning_bytes += text.len();
+        draft.add_reasoning(text);
         if signature.is_some() {
             kept.insert("thought".into(), true.into());
             kept.insert("text".into(), text.into());

@@ -11,6 +11,7 @@ use super::inputs::Inputs;
 use super::messages::Messages;
 use super::object::Object;
 use super::route::{Format, Route};
+use super::tool_results::{ToolResult, new_results};
 use super::{invalid, members};
 use crate::Result;
 use crate::agent::provider::chat_completions::cap_member;
@@ -53,6 +54,7 @@ pub struct GuestRequest {
     pub temperature: Option<f64>,
     pub inputs: Inputs,
     pub messages: Messages,
+    pub tool_results: Vec<ToolResult>,
     pub body_bytes: usize,
     format: Format,
     url: url::Url,
@@ -113,6 +115,7 @@ impl GuestRequest {
                 .or(config["temperature"].as_f64()),
             inputs: Inputs::of(&value, &route.class.grants)?,
             messages,
+            tool_results: new_results(&value),
             body_bytes: request.body().len(),
             format,
             url: url_of(route, &model, request.uri())?,

@@ -57,7 +57,13 @@ impl Reader for ResponsesReader {
             }
             _ if !event["error"].is_null() => fail(&event["error"], draft)?,
             "error" => fail(&event, draft)?,
-            // Pieces of reasoning, commentary and arguments count for an estimate.
+            "response.reasoning_summary_text.delta" | "response.reasoning_text.delta" => {
+                draft.add_reasoning(delta);
+            }
+            "response.reasoning_summary_part.added" if !draft.reasoning.is_empty() => {
+                draft.reasoning.push_str("\n\n");
+            }
+            // Pieces of commentary and arguments count for an estimate.
             _ => draft.reasoning_bytes += delta.len(),
         }
         Ok(false)
@@ -137,10 +143,16 @@ fn read_output(output: &[&Value], draft: &mut Draft) -> Result<(), Fault> {
     let mut text = String::new();
     let mut items = Vec::new();
     draft.reasoning_bytes = 0;
+    let was_reasoning_streamed = !draft.reasoning.is_empty();
     for &item in output {
         let string = |name: &str| item[name].as_str().map(String::from);
         match item["type"].as_str().unwrap_or_default() {
             "reasoning" => {
+                if !was_reasoning_streamed {
+                    let summary = item["summary"].as_array().into_iter().flatten();
+                    let summary = summary.filter_map(|part| part["text"].as_str());
+                    draft.reasoning.extend(summary.chain(texts(item)));
+                }
                 draft.reasoning_bytes += texts(item).map(str::len).sum::<usize>();
                 items.extend(Item::deserialize(item).ok());
             }

@@ -21,7 +21,7 @@ use super::budget::{Denial, Permit, PlannedCall};
 use crate::app::Class;
 use crate::metering::Usage;
 use crate::run::Runs;
-use crate::run::live_text::Speaker;
+use crate::run::feed::Speaker;
 use crate::sandbox::egress::{Gateway, Relay};
 use crate::telemetry::Trace;
 use crate::{Error, Limit, Result};
@@ -113,11 +113,25 @@ impl Payer {
         }
     }
 
-    /// `None` for a turn, which has no live text.
-    pub fn start_live_text(&self, model: &str) -> Option<Speaker> {
+    /// `None` for a turn, which has no feed.
+    pub fn start_live_call(&self, model: &str) -> Option<Speaker> {
         match self {
-            Self::Run(payer) => Some(payer.context().start_live_text(payer.effect, model)),
+            Self::Run(payer) => Some(payer.context().start_live_call(payer.effect, model)),
             Self::Turn(_) => None,
+        }
+    }
+
+    /// Has a run keep the attempt in its feed until the next charge is durable.
+    pub fn keep_until_charged(&mut self, speaker: Option<Speaker>) {
+        if let Self::Run(payer) = self {
+            payer.speaker = speaker;
+        }
+    }
+
+    /// Has a run log these results of tool calls, as JSON, with its next reservation.
+    pub fn note_tool_results(&mut self, results: String) {
+        if let Self::Run(payer) = self {
+            payer.tool_results = Some(results);
         }
     }
 

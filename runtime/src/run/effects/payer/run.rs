@@ -10,6 +10,7 @@ use crate::metering::Usage;
 use crate::run::effects::budget::{Denial, PlannedCall, reserve_beside_guest};
 use crate::run::effects::execution::InFlight;
 use crate::run::effects::{Effects, Exit, RunContext, RunLink, io};
+use crate::run::feed::Speaker;
 use crate::run::lifecycle;
 use crate::run::log::{Event, Head, Journal, Outcome, Payload};
 use crate::run::scheduling::Abort;
@@ -31,6 +32,8 @@ pub struct RunPayer {
     /// Whether the last attempt's bill is kept for [`RunPayer::take_bill`], and not paid at once.
     keeps_bill: bool,
     bill: Option<Bill>,
+    pub(super) speaker: Option<Speaker>,
+    pub(super) tool_results: Option<String>,
     /// Keeps the run from being released, suspended or ended before the call is charged.
     _hold: Option<(InFlight, [TaskTrackerToken; 2])>,
 }
@@ -40,6 +43,7 @@ pub struct Bill {
     call: OpenCall,
     used: Usage,
     record: Option<Payload>,
+    speaker: Option<Speaker>,
 }
 
 impl RunPayer {
@@ -53,6 +57,8 @@ impl RunPayer {
             open: None,
             keeps_bill: false,
             bill: None,
+            speaker: None,
+            tool_results: None,
             _hold: None,
         }
     }
@@ -107,9 +113,20 @@ impl RunPayer {
         if let Some(bill) = self.bill.take() {
             bill.pay(self.context()).await?;
         }
-        let journal = self.link.turn().await?.ok_or_else(Error::stopping)?;
+        let context = &self.link.context;
+        let tool_results = match self.tool_results.take() {
+            Some(json) => Some(Payload::store(context.cells(), context.app(), json).await?),
+            None => None,
+        };
+        let mut journal = self.link.turn().await?.ok_or_else(Error::stopping)?;
         if journal.state().stop.is_some() {
             return Ok(Err(Denial::Interrupted));
+        }
+        if let Some(results) = tool_results {
+            journal
+                .append(Event::ToolResults { results })
+                .boxed()
+                .await?;
         }
         let is_first = journal.state().usage.model_calls == 0;
         plan.overlapping = plan.overlapping.map(|calls| calls + self.peers);
@@ -142,7 +159,12 @@ impl RunPayer {
             }
             None => None,
         };
-        let bill = Bill { call, used, record };
+        let bill = Bill {
+            call,
+            used,
+            record,
+            speaker: self.speaker.take(),
+        };
         if self.keeps_bill {
             self.bill = Some(bill);
             return Ok(());
@@ -196,11 +218,9 @@ impl Bill {
                 call,
             };
             journal.append(called).await?;
-            let live_text = &journal.runs().live_text;
-            let transcript = live_text.transcript(journal.id(), journal.now());
-            journal
-                .turn()
-                .after_commit(move || transcript.recorded(effect));
+        }
+        if let Some(speaker) = self.speaker {
+            speaker.finish_with(journal.turn());
         }
         charges::charge(journal, self.call, self.used.into()).await
     }
