@@ -13,6 +13,7 @@ mod relay;
 mod renames;
 mod takeover;
 mod tls;
+mod users;
 
 use std::process::Command;
 

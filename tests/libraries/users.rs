@@ -11,7 +11,10 @@ async fn user_confirms_a_call(app: &str) {
     let ann = crate::users::signed_in(&runtime.app(app), "ann").await;
     let prompt = json!([["refund", {"cents": 5}]]).to_string();
     let clerk = ann.actor("clerk", "a");
-    let run = clerk.start("serve", json!({"prompt": prompt})).await.unwrap();
+    let run = clerk
+        .start("serve", json!({"prompt": prompt}))
+        .await
+        .unwrap();
     for subject in [
         json!("guest:ann"),
         json!({"tool": "refund", "arguments": {"cents": 5}}),

@@ -40,7 +40,10 @@ async fn shop() -> Shop {
 }
 
 async fn pay(app: &App, handler: &str, amounts: &[u32]) -> String {
-    let calls: Value = amounts.iter().map(|cents| json!(["pay", {"cents": cents}])).collect();
+    let calls: Value = amounts
+        .iter()
+        .map(|cents| json!(["pay", {"cents": cents}]))
+        .collect();
     let input = json!({"prompt": calls.to_string()});
     let run = app.actor("agent", "a").start(handler, input).await.unwrap();
     run.id().into()
@@ -67,7 +70,10 @@ async fn user_confirms_that_exact_call_once_also_in_a_guests_own_loop() {
         let first = the_one(runtime, &ann).await;
         assert!(first.for_user && first.tool_call.is_some(), "{first:?}");
         assert_eq!(first.user.as_deref(), Some("guest:ann"));
-        assert_eq!(first.subject.get(), r#"{"arguments":{"cents":5},"tool":"pay"}"#);
+        assert_eq!(
+            first.subject.get(),
+            r#"{"arguments":{"cents":5},"tool":"pay"}"#
+        );
         assert_eq!(bank.connections(), 0);
         ann.approve(&first.id, "").await.unwrap();
         let second = the_one(runtime, &ann).await;
@@ -77,7 +83,10 @@ async fn user_confirms_that_exact_call_once_also_in_a_guests_own_loop() {
         ann.reject(&second.id, "Too much.").await.unwrap();
 
         let told = output(runtime, &id).await.to_string();
-        assert!(told.contains("the user rejected this call. Too much."), "{told}");
+        assert!(
+            told.contains("the user rejected this call. Too much."),
+            "{told}"
+        );
         assert_eq!(paths(bank), ["/pay"]);
         assert_eq!(bank.requests()[0].body().as_ref(), br#"{"cents":5}"#);
     }
@@ -85,7 +94,11 @@ async fn user_confirms_that_exact_call_once_also_in_a_guests_own_loop() {
 
 #[tokio::test]
 async fn user_can_never_decide_what_is_meant_for_an_operator() {
-    let Shop { runtime, bank, _provider } = shop().await;
+    let Shop {
+        runtime,
+        bank,
+        _provider,
+    } = shop().await;
     let app = runtime.app("probe");
     let ann = signed_in(&app, "ann").await;
     let agent = ann.actor("agent", "a");
@@ -122,7 +135,11 @@ async fn user_can_never_decide_what_is_meant_for_an_operator() {
 
 #[tokio::test]
 async fn operator_confirms_for_a_run_that_has_no_user_and_is_asked_once() {
-    let Shop { runtime, bank, _provider } = shop().await;
+    let Shop {
+        runtime,
+        bank,
+        _provider,
+    } = shop().await;
     let app = runtime.app("probe");
     let visitor = app.for_user(None);
     for cents in [5, 500] {
@@ -139,7 +156,11 @@ async fn operator_confirms_for_a_run_that_has_no_user_and_is_asked_once() {
 
 #[tokio::test]
 async fn confirmation_that_the_user_never_answers_lapses_after_a_week() {
-    let Shop { runtime, bank, _provider } = shop().await;
+    let Shop {
+        runtime,
+        bank,
+        _provider,
+    } = shop().await;
     let ann = signed_in(&runtime.app("probe"), "ann").await;
     let id = pay(&ann, "chat", &[5]).await;
     runtime.advance(6 * 24 * HOUR).await;
@@ -156,7 +177,9 @@ async fn child_asks_its_user_and_an_sdks_tool_does_and_no_operator_is_notified()
     let notify = format!("[notifications.ops]\nurl = '{}'\nsecret = 'hook'", hook.url);
     let runtime = start(&format!("{GUESTS}{notify}")).await;
     let app = runtime.app("probe");
-    app.set_secret("hook", "whsec_c2VjcmV0LXNlY3JldA==", &[]).await.unwrap();
+    app.set_secret("hook", "whsec_c2VjcmV0LXNlY3JldA==", &[])
+        .await
+        .unwrap();
     let ann = signed_in(&app, "ann").await;
     let run = ann.actor("usher", "a").start("close", ()).await.unwrap();
     let asked = the_one(&runtime, &ann).await;
@@ -167,6 +190,9 @@ async fn child_asks_its_user_and_an_sdks_tool_does_and_no_operator_is_notified()
     assert_eq!(confirmation.tool_call.as_deref(), Some("call-1"));
     ann.approve(&confirmation.id, "").await.unwrap();
     let decision = json!({"approved": true, "by": "user:guest:ann", "comment": "Yes."});
-    assert_eq!(output(&runtime, run.id()).await, json!([decision, "closed"]));
+    assert_eq!(
+        output(&runtime, run.id()).await,
+        json!([decision, "closed"])
+    );
     assert_eq!(hook.connections(), 0);
 }

@@ -15,7 +15,9 @@ pub fn base64(bytes: impl AsRef<[u8]>) -> String {
 
 /// A token whose signature is what `sign` makes of its first two parts.
 pub fn token(header: &Value, claims: &Value, sign: impl Fn(&[u8]) -> Vec<u8>) -> String {
-    let message = [header, claims].map(|part| base64(part.to_string())).join(".");
+    let message = [header, claims]
+        .map(|part| base64(part.to_string()))
+        .join(".");
     format!("{message}.{}", base64(sign(message.as_bytes())))
 }
 
@@ -96,7 +98,10 @@ impl Issuer {
     }
 
     pub fn table(&self, name: &str) -> String {
-        format!("[users.{name}]\nissuer = '{}'\naudience = 'shop'\n", self.mock.url)
+        format!(
+            "[users.{name}]\nissuer = '{}'\naudience = 'shop'\n",
+            self.mock.url
+        )
     }
 
     /// The claims of `ann`, for a week.

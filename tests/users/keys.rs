@@ -72,7 +72,11 @@ async fn keys_serve_for_a_day_while_their_issuer_is_down() {
 async fn key_that_is_for_another_use_or_algorithm_verifies_nothing() {
     let key = Key::new("one");
     let mut published = Vec::new();
-    for (name, value) in [("use", json!("enc")), ("alg", json!("ES384")), ("key_ops", json!(["encrypt"]))] {
+    for (name, value) in [
+        ("use", json!("enc")),
+        ("alg", json!("ES384")),
+        ("key_ops", json!(["encrypt"])),
+    ] {
         let mut jwk = key.jwk();
         jwk[name] = value;
         published.push(jwk);

@@ -25,14 +25,27 @@ async fn user_travels_to_turns_children_tools_and_messages_and_into_the_audit_ch
     let seen = json!({"run": id, "turn": id, "child": id, "tool": id});
     assert_eq!(output(&runtime, run.id()).await, seen);
     assert_eq!(run.info().await.unwrap().user.as_deref(), Some(id));
-    assert_eq!(app.actor("usher", "ear").fields().await["visitors"], json!([id]));
+    assert_eq!(
+        app.actor("usher", "ear").fields().await["visitors"],
+        json!([id])
+    );
     assert_eq!(listed(&app, RunFilter::default().user(id)).await.len(), 2);
 
-    let entries = app.audit_revealed(0, &Paging::default()).await.unwrap().items;
+    let entries = app
+        .audit_revealed(0, &Paging::default())
+        .await
+        .unwrap()
+        .items;
     let entries = entries.iter().map(|line| json!(line));
-    let ends: Vec<Value> = entries.filter(|entry| entry["action"] == "run.end").collect();
+    let ends: Vec<Value> = entries
+        .filter(|entry| entry["action"] == "run.end")
+        .collect();
     assert!(!ends.is_empty());
-    assert!(ends.iter().all(|entry| entry["principal"] == "user:guest:ann"), "{ends:?}");
+    assert!(
+        ends.iter()
+            .all(|entry| entry["principal"] == "user:guest:ann"),
+        "{ends:?}"
+    );
 
     for nobody in [app.clone(), app.for_user(None)] {
         let user = nobody.actor("usher", "a").ok("visit", json!({})).await;
@@ -103,14 +116,22 @@ async fn audit_chain_seals_a_users_name_and_erasing_their_actor_makes_it_unreada
     usher.start("ask", ()).await.unwrap();
     let approval = pending(&runtime, &ann).await.remove(0);
     ann.approve(&approval.id, "").await.unwrap();
-    usher.start("ask", ()).await.unwrap().cancel().await.unwrap();
+    usher
+        .start("ask", ())
+        .await
+        .unwrap()
+        .cancel()
+        .await
+        .unwrap();
     runtime.settle().await;
 
     let actions_of_ann = async || {
         let page = app.audit_revealed(0, &Paging::default()).await.unwrap();
         let entries = page.items.iter().map(|line| json!(line));
         let of_ann = entries.filter(|entry| entry["principal"] == "user:guest:ann-lee");
-        of_ann.map(|entry| entry["action"].clone()).collect::<Vec<_>>()
+        of_ann
+            .map(|entry| entry["action"].clone())
+            .collect::<Vec<_>>()
     };
     let actions = actions_of_ann().await;
     for action in ["approval.decide", "run.cancel", "run.end"] {
@@ -134,7 +155,9 @@ async fn run_that_an_operator_reruns_stays_its_users() {
     ann.own_run(&again.id).await.unwrap();
     let entries = app.audit(0, &Paging::default()).await.unwrap().items;
     let mut entries = entries.iter().map(|line| json!(line));
-    let rerun = entries.find(|entry| entry["action"] == "run.rerun").unwrap();
+    let rerun = entries
+        .find(|entry| entry["action"] == "run.rerun")
+        .unwrap();
     assert_eq!(rerun["principal"], "host");
 }
 
@@ -149,7 +172,10 @@ async fn each_user_has_a_quota_across_actors_and_a_line_in_the_costs() {
     let is_served = async |user: &App, actor: &str| {
         let prompt = json!([["add", {"a": 1, "b": 2}]]).to_string();
         let agent = user.actor("agent", actor);
-        let run = agent.start("chat", json!({"prompt": prompt})).await.unwrap();
+        let run = agent
+            .start("chat", json!({"prompt": prompt}))
+            .await
+            .unwrap();
         runtime.settle().await;
         let info = run.info().await.unwrap();
         assert_eq!(info.status, Status::Completed, "{:?}", info.error);
@@ -172,7 +198,11 @@ async fn api_and_command_line_show_the_user_and_filter_by_it() {
     let quota = "[quotas.daily]\nper = 'user'\nperiod = '24h'\ntool_calls = 7";
     let runtime = start(&format!("{GUESTS}{quota}")).await;
     let app = runtime.app("probe");
-    for handle in [signed_in(&app, "a/n n").await, signed_in(&app, "bob").await, app.clone()] {
+    for handle in [
+        signed_in(&app, "a/n n").await,
+        signed_in(&app, "bob").await,
+        app.clone(),
+    ] {
         handle.actor("usher", "a").start("ask", ()).await.unwrap();
     }
     runtime.settle().await;
@@ -181,9 +211,16 @@ async fn api_and_command_line_show_the_user_and_filter_by_it() {
     assert_eq!(for_operators["items"].as_array().unwrap().len(), 1);
     assert_eq!(for_operators["items"][0]["principal"], "host");
     for list in ["runs", "approvals"] {
-        let text = client.cli(&[list, "list", "probe", "--user", "guest:a/n n"]).unwrap();
-        assert!(text.contains("guest:a/n n") && !text.contains("bob"), "{text}");
+        let text = client
+            .cli(&[list, "list", "probe", "--user", "guest:a/n n"])
+            .unwrap();
+        assert!(
+            text.contains("guest:a/n n") && !text.contains("bob"),
+            "{text}"
+        );
     }
-    let text = client.cli(&["quotas", "probe", "--user", "guest:a/n n"]).unwrap();
+    let text = client
+        .cli(&["quotas", "probe", "--user", "guest:a/n n"])
+        .unwrap();
     assert!(text.contains("daily"), "{text}");
 }

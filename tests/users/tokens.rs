@@ -22,7 +22,10 @@ async fn token_needs_the_right_signature_algorithm_issuer_audience_and_times() {
     let now = now_in_seconds(&runtime);
     let claims = with(&issuer.claims(&runtime), "plan", json!("pro"));
     let user = verify(&runtime, &key.sign(&claims)).await.unwrap();
-    assert_eq!([&user.id, &user.issuer, &user.subject], ["id:ann", "id", "ann"]);
+    assert_eq!(
+        [&user.id, &user.issuer, &user.subject],
+        ["id:ann", "id", "ann"]
+    );
     assert_eq!(user.claims, claims);
     for (name, value) in [("aud", json!(["other", "shop"])), ("nbf", json!(now + 30))] {
         let token = key.sign(&with(&claims, name, value));
@@ -57,15 +60,24 @@ async fn token_needs_the_right_signature_algorithm_issuer_audience_and_times() {
     let own_key = json!({"alg": "ES256", "jwk": other.jwk(), "jku": issuer.mock.url});
     let critical = json!({"alg": "ES256", "crit": ["new"], "new": 1});
     for (token, fault) in [
-        (token(&json!({"alg": "none"}), &claims, |_| Vec::new()), "known algorithm"),
+        (
+            token(&json!({"alg": "none"}), &claims, |_| Vec::new()),
+            "known algorithm",
+        ),
         (format!("{}.{}.", parts[0], parts[1]), "not signed"),
         (format!("{}.{as_bob}.{}", parts[0], parts[2]), "not signed"),
         (other.sign(&claims), "not signed"),
         (other.sign_with(&own_key, &claims), "not signed"),
-        (key.sign_with(&json!({"alg": "ES384"}), &claims), "not signed"),
+        (
+            key.sign_with(&json!({"alg": "ES384"}), &claims),
+            "not signed",
+        ),
         (key.sign_with(&critical, &claims), "malformed"),
         (hs256(key.public_bytes(), &claims), "not signed"),
-        (hs256("a secret that was published by mistake", &claims), "not signed"),
+        (
+            hs256("a secret that was published by mistake", &claims),
+            "not signed",
+        ),
         (String::new(), "not a JWT"),
         ("a.b.c.d".into(), "not a JWT"),
     ] {
@@ -86,7 +98,10 @@ async fn each_algorithm_verifies_with_a_public_key_and_with_a_published_one() {
     let jwks_url = format!("jwks_url = '{}/keys'\n", issuer.mock.url);
     let runtime = start("").await;
     for keys in [&public_key, &jwks_url] {
-        runtime.deploy(probe(&format!("{EXAMPLE}{keys}"))).await.unwrap();
+        runtime
+            .deploy(probe(&format!("{EXAMPLE}{keys}")))
+            .await
+            .unwrap();
         for case in &cases {
             let token = text(case, "token");
             let user = verify(&runtime, &token).await.expect(&text(case, "alg"));
@@ -110,7 +125,9 @@ async fn shared_secret_must_be_long_and_can_be_replaced_without_a_gap() {
     let exp = now_in_seconds(&runtime) + 60;
     let claims = json!({"iss": "https://id.example", "aud": "shop", "sub": "ann", "exp": exp});
     app.set_secret("old", "too-short", &[]).await.unwrap();
-    let error = verify(&runtime, &hs256("too-short", &claims)).await.unwrap_err();
+    let error = verify(&runtime, &hs256("too-short", &claims))
+        .await
+        .unwrap_err();
     assert_error(&error, "unavailable", &["the app's log"]);
     assert_eq!(logged(&runtime, "torpor secrets set probe/old"), 1);
 
@@ -145,7 +162,11 @@ async fn issuers_cannot_speak_for_each_others_users_nor_a_user_be_an_operator() 
     }
     assert_eq!(principals, ["user:first:admin", "user:second:admin"]);
     let grants = vec!["caller".parse().unwrap()];
-    let error = app.create_token(&principals[0], grants, HOUR).await.err().unwrap();
+    let error = app
+        .create_token(&principals[0], grants, HOUR)
+        .await
+        .err()
+        .unwrap();
     assert_error(&error, "invalid_request", &["without `:`"]);
 }
 
@@ -155,19 +176,46 @@ async fn table_is_checked_at_deployment() {
     let named = "issuer = 'https://id.example'\naudience = 'shop'\n";
     for (table, fault) in [
         (String::new(), "give the `issuer` and the `audience`"),
-        ("issuer = 'https://id.example'".into(), "give the `issuer` and the `audience`"),
-        ("issuer = 'http://id.example'\naudience = 'a'".into(), "not an https URL"),
-        ("issuer = 'https://id.example'\naudience = ''".into(), "audience is empty"),
+        (
+            "issuer = 'https://id.example'".into(),
+            "give the `issuer` and the `audience`",
+        ),
+        (
+            "issuer = 'http://id.example'\naudience = 'a'".into(),
+            "not an https URL",
+        ),
+        (
+            "issuer = 'https://id.example'\naudience = ''".into(),
+            "audience is empty",
+        ),
         (format!("{named}own = true"), "keep only `cookie`"),
-        (format!("{named}secret = 's'\npublic_key = 'k'"), "only one of"),
+        (
+            format!("{named}secret = 's'\npublic_key = 'k'"),
+            "only one of",
+        ),
         (format!("{named}public_key = 'k'"), "BEGIN PUBLIC KEY"),
-        (format!("{named}algorithms = ['none']"), "`none` cannot be used"),
-        (format!("{named}algorithms = ['HS256']"), "a public key takes"),
+        (
+            format!("{named}algorithms = ['none']"),
+            "`none` cannot be used",
+        ),
+        (
+            format!("{named}algorithms = ['HS256']"),
+            "a public key takes",
+        ),
         (format!("{named}cookie = 'a b'"), "not a cookie's name"),
-        (format!("{named}cookie = 'a'\ncookie_origins = ['*']"), "not an https URL"),
-        (format!("{named}[users.other]\n{named}"), "the same `issuer`"),
+        (
+            format!("{named}cookie = 'a'\ncookie_origins = ['*']"),
+            "not an https URL",
+        ),
+        (
+            format!("{named}[users.other]\n{named}"),
+            "the same `issuer`",
+        ),
     ] {
-        let error = runtime.deploy(probe(&format!("[users.id]\n{table}"))).await.expect_err(fault);
+        let error = runtime
+            .deploy(probe(&format!("[users.id]\n{table}")))
+            .await
+            .expect_err(fault);
         assert_error(&error, "invalid_manifest", &["torpor.toml:", fault]);
     }
 }

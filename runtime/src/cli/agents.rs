@@ -125,7 +125,11 @@ impl Command {
             Self::Secrets { command, client } => command.run(&client).await,
             Self::Approvals { command, client } => command.run(&client).await,
             Self::Pools { command, client } => command.run(&client).await,
-            Self::Quotas { scope, user, client } => {
+            Self::Quotas {
+                scope,
+                user,
+                client,
+            } => {
                 let request = match (scope.parse::<ActorPath>(), &user) {
                     (Ok(_), Some(_)) => anyhow::bail!("with `--user`, give only the app"),
                     (Ok(actor), None) => actor.request(Method::GET, &["quotas"]),

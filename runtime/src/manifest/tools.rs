@@ -301,7 +301,8 @@ impl ToolTable {
             pool: self.pool.clone().map(Spanned::into_inner),
             ends_by_signal: self.ends_by_signal,
             timeout: manifest.duration_or(&self.timeout, default_timeout)?,
-            confirm_timeout: manifest.duration_or(&self.confirm_timeout, DEFAULT_CONFIRM_TIMEOUT)?,
+            confirm_timeout: manifest
+                .duration_or(&self.confirm_timeout, DEFAULT_CONFIRM_TIMEOUT)?,
             cost: self.cost_usd,
         })
     }

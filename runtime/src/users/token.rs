@@ -33,7 +33,8 @@ impl Users {
         let issuer = token.issuer;
         crypto::install();
         if services.accepts_test_tokens
-            && let Some(claims) = token.claims([&self.own_key(services, issuer).await?.verifying])?
+            && let Some(claims) =
+                token.claims([&self.own_key(services, issuer).await?.verifying])?
         {
             return user_of_claims(issuer, claims, services.cells.clock.now());
         }

@@ -89,7 +89,8 @@ impl TestServerCommand {
             Some(dir) => dir.clone(),
             None => crate::build::cache_dir()?.join("code-cache"),
         };
-        let mut builder = TestRuntime::builder().accept_test_tokens()
+        let mut builder = TestRuntime::builder()
+            .accept_test_tokens()
             .slots(256)
             .run_slots(256)
             .code_cache(code_cache);

@@ -95,7 +95,10 @@ impl TestServer {
         }
     }
 
-    pub async fn issue_user_token(&self, options: crate::UserTokenOptions) -> Result<crate::UserToken> {
+    pub async fn issue_user_token(
+        &self,
+        options: crate::UserTokenOptions,
+    ) -> Result<crate::UserToken> {
         let running = self.running.read().await;
         self.app(&running.runtime)?.issue_test_token(options).await
     }

@@ -45,6 +45,12 @@ impl Usher {
     }
 
     #[run]
+    fn ask_twice(run: &Run) -> Result<Decision> {
+        Self::ask(run)?;
+        Self::ask(run)
+    }
+
+    #[run]
     fn close(run: &Run) -> Result<Value> {
         let decision = run.spawn::<Self>("child").ask()?.join()?;
         Ok(json!([decision, call_tool(run, "close-account")?]))
