@@ -32,6 +32,7 @@ mod runs;
 mod sandbox;
 mod sdk;
 mod sockets;
+mod sql;
 mod storage;
 mod store;
 mod streams;

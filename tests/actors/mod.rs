@@ -47,7 +47,7 @@ fn reaching(mock: &Mock, classes: &[&str]) -> String {
 }
 
 /// The entries of the probe's audit chain with that action.
-async fn audited(runtime: &TestRuntime, action: &str) -> Vec<Value> {
+pub async fn audited(runtime: &TestRuntime, action: &str) -> Vec<Value> {
     let entries = runtime
         .app("probe")
         .audit_revealed(0, &Paging::default().limit(1000))

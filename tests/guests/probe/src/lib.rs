@@ -2,6 +2,7 @@
 
 mod agents;
 mod clients;
+mod database;
 mod hazards;
 mod history;
 mod jobs;
