@@ -15,12 +15,16 @@ export class Counter extends DurableObject {
 export class Notebook extends DurableObject {
   constructor(ctx, env) {
     super(ctx, env);
-    ctx.storage.sql.exec("CREATE TABLE IF NOT EXISTS jottings (id INTEGER PRIMARY KEY, text TEXT NOT NULL)");
+    ctx.storage.sql.exec(
+      "CREATE TABLE IF NOT EXISTS jottings (id INTEGER PRIMARY KEY, text TEXT NOT NULL)",
+    );
   }
 
   async fetch(request) {
     const { text } = await request.json();
-    const { id } = this.ctx.storage.sql.exec("INSERT INTO jottings (text) VALUES (?) RETURNING id", text).one();
+    const { id } = this.ctx.storage.sql
+      .exec("INSERT INTO jottings (text) VALUES (?) RETURNING id", text)
+      .one();
     return Response.json(id);
   }
 }

@@ -74,7 +74,9 @@ export function gist(record) {
 /** @param {string} name @param {string | Blob} content Text is JSON. */
 export function download(name, content) {
   const link = document.createElement("a");
-  link.href = URL.createObjectURL(content instanceof Blob ? content : new Blob([content], { type: "application/json" }));
+  link.href = URL.createObjectURL(
+    content instanceof Blob ? content : new Blob([content], { type: "application/json" }),
+  );
   link.download = name;
   link.click();
   URL.revokeObjectURL(link.href);

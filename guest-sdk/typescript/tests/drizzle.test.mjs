@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
+import { featuresOf } from "../builder/globals.mjs";
 import { serve } from "../testing.mjs";
 import { SDK } from "./support.mjs";
 
@@ -46,4 +47,12 @@ test("only an integer that a number would round is a bigint, and what SQLite has
   assert.match(errors[0], /this Date cannot be a parameter/);
   assert.match(errors[1], /this Array cannot be a parameter/);
   assert.match(errors[2], /Float32Array\.from/);
+});
+
+test("only an app that mentions SQL carries its code, and that brings no event loop", () => {
+  const features = (code) => featuresOf(`// src/index.ts\n${code}`);
+  assert.deepEqual(features("ctx.storage.get(key);"), []);
+  for (const code of ["ctx.storage.sql.exec(query);", "const { sql } = ctx.storage;", "storage.transactionSync(f);"]) {
+    assert.deepEqual(features(code), ["sql/install.ts"], code);
+  }
 });
