@@ -42,3 +42,4 @@ mod topics;
 mod triggers;
 mod users;
 mod values;
+mod web;

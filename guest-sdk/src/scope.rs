@@ -12,7 +12,8 @@ use crate::{
     TopicMessage, json,
 };
 
-/// What a [`Context`](crate::Context) and a [`Run`](crate::Run) have in common.
+/// What a [`Context`](crate::Context), a [`Run`](crate::Run) and a [`Web`](crate::web::Web) have in
+/// common.
 pub struct Scope {
     info: OnceCell<Info>,
     in_run: bool,
@@ -46,6 +47,7 @@ pub struct Info {
     #[serde(deserialize_with = "null_as_default")]
     pub intent: IntentId,
     pub claims: serde_json::Value,
+    pub client_address: Option<std::net::IpAddr>,
 }
 
 fn null_as_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(

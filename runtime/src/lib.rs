@@ -57,6 +57,7 @@ mod store;
 mod telemetry;
 pub mod testing;
 mod users;
+mod web;
 
 pub use self::access::{Capability, Grant, NewToken, Role, TokenInfo};
 pub use self::actor::conversations::{ConversationInfo, ConversationMessage, ConversationSummary};
@@ -68,7 +69,7 @@ pub use self::actor::{
 pub use self::agent::{
     McpAccess, McpLogin, McpLogout, McpServerInfo, ModelCheck, ModelCheckFailure,
 };
-pub use self::app::{AppInfo, Bundle, Version};
+pub use self::app::{AppInfo, Bundle, Version, WebInfo};
 pub use self::audit::{AuditCheck, AuditHead, AuditVerifier};
 pub use self::base::clock::Timestamp;
 pub use self::base::error::{Error, ErrorKind, Result};

@@ -14,6 +14,7 @@ mod renames;
 mod takeover;
 mod tls;
 mod users;
+mod web;
 
 use std::process::Command;
 

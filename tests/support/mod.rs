@@ -7,6 +7,7 @@ pub mod model;
 pub mod oauth;
 mod server;
 pub mod token_client;
+pub mod web;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};

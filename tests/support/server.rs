@@ -39,6 +39,8 @@ pub fn outcome(command: &mut Command) -> Result<String, String> {
 pub struct Server {
     child: Child,
     pub client: Client,
+    /// Where it serves apps' own routes, if it does.
+    pub web_url: Option<String>,
 }
 
 /// An HTTP and command-line client of a server, with the admin token.
@@ -88,12 +90,24 @@ impl Server {
         let mut lines = BufReader::new(child.stdout.take().unwrap())
             .lines()
             .map_while(Result::ok);
-        let url = lines.find_map(|line| Some(line.strip_prefix("Listening on ")?.to_owned()));
+        let mut web_url = None;
+        let url = lines.find_map(|line| {
+            if let Some(url) = line.strip_prefix("Web on ") {
+                web_url = Some(url.to_owned());
+            }
+            Some(line.strip_prefix("Listening on ")?.to_owned())
+        });
         std::thread::spawn(move || lines.count());
         Self {
             child,
+            web_url,
             client: Client::new(url.expect("the server did not start")),
         }
+    }
+
+    /// A visitor of its apps' own routes.
+    pub fn visitor(&self) -> super::web::Visitor {
+        super::web::Visitor::new(self.web_url.as_ref().expect("it has no --web-listen"))
     }
 
     pub fn pid(&self) -> rustix::process::Pid {

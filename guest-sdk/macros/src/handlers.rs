@@ -1,8 +1,8 @@
-//! `#[fact]`, `#[trigger]` and `#[stream]`.
+//! `#[fact]`, `#[trigger]`, `#[stream]` and `#[web]`.
 
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::{DeriveInput, ItemImpl, LitStr, Result, Type};
+use syn::{DeriveInput, ItemFn, ItemImpl, LitStr, Result, Type};
 
 use crate::dispatch::register;
 use crate::options::class_options;
@@ -70,4 +70,44 @@ pub fn stream(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
         quote!(__sdk::TaskHandler),
         quote!(__sdk::TaskHandler::stream::<#ty>(#name)),
     ))
+}
+
+pub fn web(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
+    if !options.is_empty() {
+        return misuse(
+            options,
+            "#[web] has no options; they go in torpor.toml, under [web]",
+        );
+    }
+    let function = syn::parse2::<ItemFn>(item.clone()).ok();
+    let signature = function.map(|function| function.sig);
+    let Some(signature) = signature.filter(|it| it.inputs.len() == 2 && it.asyncness.is_none())
+    else {
+        return misuse(
+            item,
+            "#[web] goes on `fn handle(web: &Web, request: Request) -> Result<Response>`",
+        );
+    };
+    let ident = signature.ident;
+    Ok(quote! {
+        const _: () = {
+            use ::torpor_sdk::__private::wasip2 as __wasi;
+
+            // Nothing is exported on the author's own machine.
+            #[allow(dead_code)]
+            struct __Handler;
+
+            impl __wasi::exports::http::incoming_handler::Guest for __Handler {
+                fn handle(
+                    __request: __wasi::http::types::IncomingRequest,
+                    __response: __wasi::http::types::ResponseOutparam,
+                ) {
+                    ::torpor_sdk::web::handle(__request, __response, #ident);
+                }
+            }
+
+            #[cfg(target_arch = "wasm32")]
+            __wasi::http::proxy::export!(__Handler);
+        };
+    })
 }

@@ -85,6 +85,13 @@ pub fn stream(options: TokenStream, item: TokenStream) -> TokenStream {
     append(item.clone(), handlers::stream(options.into(), item.into()))
 }
 
+/// Makes a function the app's HTTP handler. It takes a `&Web` and a `Request`, and returns a
+/// `Result<Response>`. A component can have one.
+#[proc_macro_attribute]
+pub fn web(options: TokenStream, item: TokenStream) -> TokenStream {
+    append(item.clone(), handlers::web(options.into(), item.into()))
+}
+
 /// The unchanged item, followed by the generated code or its compile error.
 fn append(item: TokenStream, generated: syn::Result<proc_macro2::TokenStream>) -> TokenStream {
     let generated = generated.unwrap_or_else(syn::Error::into_compile_error);

@@ -88,6 +88,8 @@ pub struct StartOptions {
     max_tokens_in: Option<u64>,
     max_tokens_out: Option<u64>,
     max_cost_usd: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    idempotency_key: Option<String>,
 }
 
 impl StartOptions {
@@ -95,6 +97,14 @@ impl StartOptions {
     pub fn priority(self, priority: u8) -> Self {
         Self {
             priority: Some(priority),
+            ..self
+        }
+    }
+
+    /// Only in an HTTP handler: a repeat by the same user with this key gets the first run.
+    pub fn idempotency_key(self, key: impl Into<String>) -> Self {
+        Self {
+            idempotency_key: Some(key.into()),
             ..self
         }
     }

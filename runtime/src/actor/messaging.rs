@@ -11,6 +11,9 @@ impl actors::Host for Guest {
         method: String,
         arguments: String,
     ) -> Result<String, Failure> {
+        if let Some(client) = self.client() {
+            return Ok(client.call(to, method, arguments).await?);
+        }
         let scope = ActorTurn::of(self)?;
         Ok(call::from_turn(scope, &to, &method, &arguments).await?)
     }
@@ -22,6 +25,9 @@ impl actors::Host for Guest {
         arguments: String,
         options: String,
     ) -> Result<(), Failure> {
+        if let Some(client) = self.client() {
+            return Ok(client.send(to, method, arguments, options).await?);
+        }
         let scope = ActorTurn::of_handler_or_commit(self)?;
         let from = scope.turn.id();
         scope.actors.isolation().check(from)?;

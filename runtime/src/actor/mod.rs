@@ -149,6 +149,7 @@ impl Behaviour for Actors {
             Route::new::<call::RemoteCall, _>(&self),
             Route::new::<call::ReleaseEffect, _>(&self),
             Route::new::<conversations::Update, _>(&self),
+            Route::new::<inbox::AcceptMessage, _>(&self),
             Route::new::<inbox::SettleMessages, _>(&self.inboxes),
             Route::new::<alarm::IndexDeadAlarm, _>(&self),
         ]

@@ -1,5 +1,6 @@
 //! Serves one connection. Clients use plain HTTP, and other nodes use TLS on the same port.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,11 +15,11 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-const MAX_HEAD_BYTES: usize = 64 << 10;
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
 /// A node adds the principal, with all its grants, to the head of a request that it forwards.
 const MAX_NODE_HEAD_BYTES: usize = 1 << 20;
 /// How long a connection may take to send a request's head, idle time included.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
+pub const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The first byte of a TLS handshake. No HTTP request begins with it.
 const TLS_HANDSHAKE: u8 = 0x16;
@@ -49,13 +50,13 @@ impl Acceptor {
                 return self.serve_node(tls, socket, draining).boxed().await;
             }
         }
-        self.serve_http(socket, None, draining).await;
+        self.serve_api(socket, None, draining).await;
     }
 
     async fn serve_node(&self, tls: &TlsAcceptor, socket: TcpStream, draining: CancellationToken) {
         let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(socket));
         match draining.run_until_cancelled(handshake).await {
-            Some(Ok(Ok(stream))) => self.serve_http(stream, Some(FromNode), draining).await,
+            Some(Ok(Ok(stream))) => self.serve_api(stream, Some(FromNode), draining).await,
             Some(Ok(Err(error))) => {
                 tracing::debug!("a TLS connection is not that of another node: {error}")
             }
@@ -63,7 +64,7 @@ impl Acceptor {
         }
     }
 
-    async fn serve_http(
+    async fn serve_api(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         from_node: Option<FromNode>,
@@ -81,20 +82,33 @@ impl Acceptor {
         } else {
             MAX_HEAD_BYTES
         };
-        let mut builder = http1::Builder::new();
+        serve_http(stream, service, max_head_bytes, HEAD_TIMEOUT, draining).await;
+    }
+}
+
+/// Serves HTTP on a stream until it ends. Once `draining`, it ends after the request under way.
+pub async fn serve_http<S>(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    service: S,
+    max_head_bytes: usize,
+    head_timeout: Duration,
+    draining: CancellationToken,
+) where
+    S: Service<http::Request<Incoming>, Response = axum::response::Response, Error = Infallible>,
+{
+    let mut builder = http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(head_timeout)
+        .max_buf_size(max_head_bytes);
+    let mut connection = std::pin::pin!(
         builder
-            .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIMEOUT)
-            .max_buf_size(max_head_bytes);
-        let mut connection = std::pin::pin!(
-            builder
-                .serve_connection(TokioIo::new(stream), service)
-                .with_upgrades()
-        );
-        let ended = draining.run_until_cancelled(connection.as_mut()).await;
-        if ended.is_none() {
-            connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
-        }
+            .serve_connection(TokioIo::new(stream), service)
+            .with_upgrades()
+    );
+    let ended = draining.run_until_cancelled(connection.as_mut()).await;
+    if ended.is_none() {
+        connection.as_mut().graceful_shutdown();
+        let _ = connection.await;
     }
 }

@@ -152,7 +152,10 @@ impl Api {
                     Ok(response)
                 }
             } else if !was_forwarded {
-                self.forward(node, cell, &head, body.clone()).boxed().await
+                let principal = record::encode_json(&head.extensions.get::<Arc<Principal>>());
+                self.forward(node, cell, &head, body.clone(), principal)
+                    .boxed()
+                    .await
             } else {
                 Err(Error::moved())
             };
@@ -167,13 +170,15 @@ impl Api {
         }
     }
 
-    /// Sends the request to the cell's owner, and streams that node's response back.
-    async fn forward(
+    /// Sends the request to the cell's owner with a [note](Link::note), and streams that node's
+    /// response back.
+    pub(super) async fn forward(
         &self,
         node: &Node,
         cell: &CellId,
         head: &Parts,
         body: Bytes,
+        note: Bytes,
     ) -> Result<Response> {
         let owner = node.owner(cell.shard())?;
         let mut request = http::Request::from_parts(head.clone(), body);
@@ -192,9 +197,8 @@ impl Api {
             request_headers.remove(CONNECTION);
             request_headers.remove(UPGRADE);
         }
-        let principal = record::encode_json(&head.extensions.get::<Arc<Principal>>());
         let response = node
-            .while_member(&owner, node.link.send(&owner, request, principal))
+            .while_member(&owner, node.link.send(&owner, request, note))
             .await?;
         let status = response.status();
         let mut headers = response.headers().clone();

@@ -7,6 +7,7 @@
 //!
 //! - Responses: `problem` for errors, `sse` and `websocket` for live ones, `wait` for those that
 //!   wait for a run, and `response` for the rest.
+//! - `web` serves the connections of the listener for apps' own routes.
 //! - `peers` has the routes that only other nodes use.
 
 mod access;
@@ -24,6 +25,7 @@ mod server;
 mod sse;
 mod target;
 mod wait;
+mod web;
 mod websocket;
 
 use std::sync::Arc;
@@ -36,7 +38,8 @@ use tokio_util::task::TaskTracker;
 pub use self::access::Access;
 use self::access::Guard;
 use self::router::Routes;
-pub use self::server::serve;
+pub use self::server::{Listeners, serve, serve_on};
+pub use self::web::WebOptions;
 use crate::base::limits::Limits;
 use crate::base::shares::SharedPool;
 use crate::{Error, ErrorKind, Limit, Runtime};
@@ -76,15 +79,17 @@ impl Api {
     }
 }
 
+/// Returns the routes of the API, and the state that they share.
 fn build_router(
     runtime: Runtime,
     access: Access,
     draining: CancellationToken,
     sockets: TaskTracker,
-) -> Router {
+) -> (Router, Api) {
     let mut routes = Routes::default();
     routes::add_all(&mut routes);
     peers::add(&mut routes);
+    web::add(&mut routes);
     let (router, description) = routes.finish();
     let limits = &runtime.0.apps.host_config().limits;
     let largest_body = limits.get(Limit::ComponentSize) as usize;
@@ -96,10 +101,12 @@ fn build_router(
         draining,
         sockets,
     };
-    router
+    let api = Api(Arc::new(shared));
+    let router = router
         .fallback(unknown_route)
         .method_not_allowed_fallback(wrong_method)
-        .with_state(Api(Arc::new(shared)))
+        .with_state(api.clone());
+    (router, api)
 }
 
 /// Only a client with a valid token is told that a route does not exist.

@@ -91,6 +91,11 @@ impl Routes {
         self.mount(path, axum::routing::post(handler));
     }
 
+    /// As [`Routes::between_nodes`], for a GET.
+    pub fn get_between_nodes<T: 'static>(&mut self, path: &str, handler: impl Handler<T, Api>) {
+        self.mount(path, axum::routing::get(handler));
+    }
+
     fn mount(&mut self, path: &str, methods: MethodRouter<Api>) {
         self.router = std::mem::take(&mut self.router).route(path, methods);
     }

@@ -1,20 +1,64 @@
 //! Connections: accepting them within bounds, and draining them at the end.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::Access;
 use super::connection::Acceptor;
+use super::web::WebAcceptor;
+use super::{Access, WebOptions};
 use crate::{ErrorKind, Result, Runtime};
 
+/// Of each listener.
 const MAX_CONNECTIONS: usize = 50_000;
 /// The end of the grace period, kept for answering cut-off calls and closing the store.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+/// What a server listens on: the API with the dashboard, apps' own routes, or both.
+#[derive(Default)]
+pub struct Listeners {
+    api: Option<(TcpListener, Access)>,
+    web: Option<(TcpListener, WebOptions)>,
+}
+
+impl Listeners {
+    /// Serves the API and the dashboard here. A node of a cluster must have this.
+    pub fn api(self, listener: TcpListener, access: Access) -> Self {
+        Self {
+            api: Some((listener, access)),
+            ..self
+        }
+    }
+
+    /// Serves apps' own routes here, to anyone.
+    pub fn web(self, listener: TcpListener, options: WebOptions) -> Self {
+        Self {
+            web: Some((listener, options)),
+            ..self
+        }
+    }
+}
+
+/// The next connection, if there is a listener.
+async fn accept(listener: &Option<TcpListener>) -> (TcpStream, SocketAddr) {
+    let Some(listener) = listener else {
+        return std::future::pending().await;
+    };
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        }
+    }
+}
 
 /// Serves the API until `stop` completes. Then drains the requests and the runtime, within `grace`.
 ///
@@ -27,13 +71,36 @@ pub async fn serve(
     stop: impl Future<Output = ()>,
     grace: Duration,
 ) -> Result<()> {
-    let address = listener
-        .local_addr()
-        .map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
-    access.check_address(address)?;
+    let listeners = Listeners::default().api(listener, access);
+    serve_on(runtime, listeners, stop, grace).await
+}
+
+/// As [`serve`], on each of the `listeners`.
+pub async fn serve_on(
+    runtime: Runtime,
+    listeners: Listeners,
+    stop: impl Future<Output = ()>,
+    grace: Duration,
+) -> Result<()> {
+    if let Some((listener, access)) = &listeners.api {
+        let address = listener
+            .local_addr()
+            .map_err(|error| ErrorKind::Internal.error(error.to_string()))?;
+        access.check_address(address)?;
+    }
+    let (listener, access) = listeners.api.unzip();
+    let (web_listener, web_options) = listeners.web.unzip();
+    // Without a listener no request reaches the routes that this guards.
+    let access = access.unwrap_or_else(Access::local);
     let draining = CancellationToken::new();
     let sockets = tokio_util::task::TaskTracker::new();
-    let router = super::build_router(runtime.clone(), access, draining.clone(), sockets.clone());
+    let (router, api) =
+        super::build_router(runtime.clone(), access, draining.clone(), sockets.clone());
+    let web = Arc::new(WebAcceptor::new(
+        &api,
+        web_options.unwrap_or_default(),
+        MAX_CONNECTIONS,
+    ));
     let node = runtime.0.node.clone();
     let acceptor = Arc::new(Acceptor {
         routes: TowerToHyperService::new(router),
@@ -51,30 +118,31 @@ pub async fn serve(
         stop_requested_at
     };
     let mut connections = JoinSet::new();
+    let mut web_connections = JoinSet::new();
     let mut stop = std::pin::pin!(stop);
     let stop_requested_at = loop {
         tokio::select! {
             stop_requested_at = &mut stop => break stop_requested_at,
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
-                match accepted {
-                    Ok((socket, _)) => {
-                        connections.spawn(acceptor.clone().serve(socket, draining.child_token()));
-                    }
-                    Err(error) => {
-                        tracing::warn!("cannot accept a connection: {error}");
-                        tokio::time::sleep(Duration::from_millis(50)).await;
-                    }
-                }
+            Some(_) = web_connections.join_next() => {}
+            (socket, _) = accept(&listener), if connections.len() < MAX_CONNECTIONS => {
+                connections.spawn(acceptor.clone().serve(socket, draining.child_token()));
+            }
+            (socket, peer) = accept(&web_listener), if web_connections.len() < MAX_CONNECTIONS => {
+                web_connections.spawn(web.clone().serve(socket, peer.ip(), draining.child_token()));
             }
         }
     };
     drop(listener);
+    drop(web_listener);
     draining.cancel();
     let closing = CLOSING_TIME.min(grace / 2);
     let deadline = stop_requested_at + grace - closing;
     let mut wait_for_connections = async |deadline| {
-        let closed = async { while connections.join_next().await.is_some() {} };
+        let closed = async {
+            while connections.join_next().await.is_some() {}
+            while web_connections.join_next().await.is_some() {}
+        };
         // Connections that outlast the deadline are cut off when the set is dropped.
         let _ = tokio::time::timeout_at(deadline, closed).await;
     };

@@ -8,8 +8,10 @@ use super::class_names::ClassNames;
 use super::deployment::{StreamCode, TriggerCode};
 use super::loader::Loaded;
 use super::migrations::Migrations;
+use super::site::Site;
+use super::static_files::StaticFiles;
 use super::{Class, Deployment, HostConfig, Overridable};
-use crate::manifest::{ClassSpec, Context, Declarations, Manifest, Vars};
+use crate::manifest::{ClassSpec, Context, Declarations, Manifest, Vars, WebSpec};
 use crate::sandbox::Logs;
 use crate::sandbox::egress::Secrets;
 use crate::users::Users;
@@ -25,6 +27,7 @@ pub struct Assembly<'a> {
     pub components: BTreeMap<String, Arc<Loaded>>,
     /// By the folder's path in the manifest.
     pub migrations: BTreeMap<String, Arc<Migrations>>,
+    pub static_files: StaticFiles,
     pub class_names: ClassNames,
     pub host_config: &'a HostConfig,
     pub logs: Arc<Logs>,
@@ -35,7 +38,7 @@ pub struct Assembly<'a> {
 }
 
 impl Assembly<'_> {
-    pub fn finish(self) -> Result<Deployment> {
+    pub fn finish(mut self) -> Result<Deployment> {
         let declared = Declarations::check(&self.context())?;
         let renamed = Arc::new(self.renamed_classes(&declared));
         let mut classes = BTreeMap::new();
@@ -67,6 +70,7 @@ impl Assembly<'_> {
             self.secrets.clone(),
             self.logs.clone(),
         );
+        let site = declared.web.map(|spec| self.site(spec, &renamed));
         Ok(Deployment {
             app: self.app.into(),
             version: self.version,
@@ -74,6 +78,7 @@ impl Assembly<'_> {
             classes,
             triggers,
             streams,
+            site: site.transpose()?.map(Arc::new),
             registry: declared.registry,
             push_up_to: declared.push_up_to,
             flows: declared.flows,
@@ -128,6 +133,13 @@ impl Assembly<'_> {
             require_approval: spec.require_approval,
             agent: spec.agent,
         })
+    }
+
+    fn site(&mut self, spec: WebSpec, renamed: &Arc<BTreeMap<String, String>>) -> Result<Site> {
+        let handler = spec.handler.map(|code| self.class(code, renamed));
+        let files = std::mem::take(&mut self.static_files);
+        let meters = self.host_config.metrics.web_meters(self.app);
+        Site::new(self.manifest, spec.settings, handler, files, meters)
     }
 
     /// By stored name, this version's name for each class that has been renamed.

@@ -6,6 +6,7 @@ use std::path::Path;
 use bytes::Bytes;
 
 use super::migrations;
+use super::static_files;
 use crate::base::text;
 use crate::manifest::{FILE_NAME, Manifest, Vars};
 use crate::{ErrorKind, Result};
@@ -15,7 +16,8 @@ use crate::{ErrorKind, Result};
 pub struct Bundle {
     pub(crate) name: String,
     pub(crate) manifest: String,
-    /// By their paths in the manifest. A folder of migrations travels as one of these.
+    /// By their paths in the manifest. A folder of migrations or of static files travels as one
+    /// of these.
     pub(crate) components: BTreeMap<String, Bytes>,
     pub(crate) vars: Vars,
 }
@@ -69,6 +71,10 @@ impl Bundle {
             let files = manifest.check(&folder, |folder| migrations::read(&dir.join(folder)))?;
             bundle = bundle.migrations(folder.into_inner(), files);
         }
+        if let Some(folder) = manifest.static_folder() {
+            let files = manifest.check(&folder, |folder| static_files::read_folder(dir, folder))?;
+            bundle = bundle.static_files(folder.get_ref(), files);
+        }
         Ok(bundle)
     }
 
@@ -88,6 +94,21 @@ impl Bundle {
     pub fn component(mut self, path: impl Into<String>, bytes: impl Into<Vec<u8>>) -> Self {
         self.components.insert(path.into(), bytes.into().into());
         self
+    }
+
+    /// Adds the files of the folder that the manifest's `[web]` names as `static`, each with its
+    /// path from that folder.
+    pub fn static_files(
+        self,
+        folder: &str,
+        files: impl IntoIterator<Item = (impl Into<String>, impl Into<Bytes>)>,
+    ) -> Self {
+        let files = files
+            .into_iter()
+            .map(|(path, content)| (path.into(), content.into()))
+            .collect();
+        let folder = format!("{}/", folder.trim_end_matches('/'));
+        self.component(folder, static_files::archive(&files))
     }
 
     /// Overrides one of the manifest's `[vars]` for this version.

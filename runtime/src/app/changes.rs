@@ -202,6 +202,7 @@ impl Apps {
             }
         }
         self.check_reducers(&next).await?;
+        self.check_hosts(&next)?;
 
         // This is read again, and last, since actors may have been created during the steps above.
         let with_actors = class_names::classes_with_actors(&self.cells, app).await?;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::class_names::ClassNames;
+use super::site::{Site, WebInfo};
 use super::{Class, Overridable};
 use crate::base::text;
 use crate::cell::{CellId, Kind};
@@ -35,6 +36,9 @@ pub struct AppInfo {
     pub streams: BTreeMap<String, StreamInfo>,
     /// Its tools by name. An MCP server is one entry.
     pub tools: BTreeMap<String, ToolInfo>,
+    /// Its own routes, if it has any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub web: Option<WebInfo>,
 }
 
 pub struct Deployment {
@@ -43,6 +47,8 @@ pub struct Deployment {
     pub classes: BTreeMap<String, Arc<Class>>,
     pub triggers: BTreeMap<String, Arc<TriggerCode>>,
     pub streams: BTreeMap<String, Arc<StreamCode>>,
+    /// `None` for an app without routes of its own.
+    pub site: Option<Arc<Site>>,
     pub registry: Registry,
     pub flows: BTreeMap<String, Arc<Flow>>,
     pub sources: BTreeMap<String, Arc<Source>>,
@@ -100,6 +106,7 @@ impl Deployment {
             triggers: map_values(&self.triggers, |trigger| trigger.info.clone()),
             streams: map_values(&self.streams, |stream| stream.info.clone()),
             tools: map_values(&self.registry.tools, |tool| tool.info.clone()),
+            web: self.site.as_ref().map(|site| site.info()),
         }
     }
 

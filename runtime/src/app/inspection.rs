@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::{Bundle, Deployment};
+use super::{Bundle, Deployment, WebInfo};
 use crate::manifest::{ClassTable, Manifest, SCHEDULED_EVENT, SourceKind, ToolKind, Vars};
 use crate::sandbox::Grants;
 use crate::{Result, blobs};
@@ -23,6 +23,8 @@ pub struct Inspection {
     pub classes: BTreeMap<String, Members>,
     pub triggers: Vec<String>,
     pub streams: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub web: Option<WebInfo>,
     pub vars: Vars,
     pub egress: Lists,
     pub secrets: BTreeMap<String, SecretUse>,
@@ -136,6 +138,12 @@ impl Inspection {
         for stream in deployment.streams.values() {
             self.add_grants(&stream.code.grants);
         }
+        if let Some(site) = &deployment.site {
+            self.web = Some(site.info());
+            if let Some(handler) = &site.handler {
+                self.add_grants(&handler.grants);
+            }
+        }
     }
 
     /// Adds what the host calls for the app, and what calls the app.
@@ -223,6 +231,9 @@ impl Inspection {
         }
         for (name, table) in &manifest.streams {
             self.add_table(format!("streams.{name}"), &table.as_class_table());
+        }
+        if let Some(table) = &manifest.web {
+            self.add_table("web".into(), &table.as_class_table());
         }
     }
 

@@ -10,6 +10,7 @@ use toml::Spanned;
 
 use super::assembly::Assembly;
 use super::class_names::ClassNames;
+use super::static_files::StaticFiles;
 use super::{Deployment, HostConfig, Release, migrations};
 use crate::base::text;
 use crate::cell::{CellId, Cells};
@@ -118,6 +119,7 @@ impl Loader {
             vars,
             components,
             migrations: folders,
+            static_files: self.static_files(app, &manifest, release).await?,
             class_names,
             host_config: &self.host_config,
             logs,
@@ -130,6 +132,27 @@ impl Loader {
             migrations::try_out(&self.sandbox, &deployment).await?;
         }
         Ok(Arc::new(deployment))
+    }
+
+    async fn static_files(
+        &self,
+        app: &str,
+        manifest: &Manifest,
+        release: &Release,
+    ) -> Result<StaticFiles> {
+        let Some(folder) = manifest.static_folder() else {
+            return Ok(StaticFiles::default());
+        };
+        let digest = release.components.get(folder.get_ref());
+        let digest = digest.map_or("", String::as_str);
+        let read = async {
+            let archive = blobs::get(&self.cells, app, blobs::BlobKind::Code, digest)
+                .await?
+                .ok_or_else(blobs::not_uploaded)?;
+            tokio::task::spawn_blocking(move || StaticFiles::parse(&archive)).await?
+        };
+        let files: Result<StaticFiles> = read.await;
+        files.map_err(|error| manifest.locate(&folder, &error))
     }
 
     async fn component(

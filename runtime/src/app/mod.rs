@@ -11,6 +11,7 @@
 //! - Versions: `versions` stores them, and `changes` switches between them. `class_names`,
 //!   `reducers` and `overrides` check a change. `unloading` forgets an app that is deleted.
 //! - `migrations` are the SQL files that shape each actor's database.
+//! - An app's own routes: `site`, with its `static_files`.
 //! - `host_config` is what the operator decides, whatever a manifest says.
 
 mod assembly;
@@ -30,6 +31,8 @@ mod offline;
 mod overrides;
 mod pack;
 mod reducers;
+mod site;
+mod static_files;
 
 mod unloading;
 pub mod versions;
@@ -55,6 +58,11 @@ pub use self::loader::INSTANCES_FOR_LOADING;
 use self::loader::{Loader, Purpose};
 pub use self::overrides::Overridable;
 pub use self::reducers::{Difference, ReducerComparison};
+#[cfg(feature = "server")]
+pub use self::site::Site;
+pub use self::site::WebInfo;
+#[cfg(feature = "server")]
+pub use self::static_files::StaticFile;
 pub use self::unloading::deletions;
 pub use self::versions::{Release, Version};
 use crate::cell::{CellId, Cells, Kind, View};

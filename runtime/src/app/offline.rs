@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::assembly::Assembly;
 use super::loader::{self, Purpose, refused_component};
+use super::static_files::StaticFiles;
 use super::{Bundle, Deployment, HostConfig};
 use crate::base::clock::Clock;
 use crate::manifest::{HostFunction, Manifest, ToolInfo, secret_hosts};
@@ -78,6 +79,12 @@ impl Bundle {
             let files = manifest.check(&folder, |_| super::migrations::decode(bytes))?;
             folders.insert(folder.into_inner(), Arc::new(files));
         }
+        let mut static_files = StaticFiles::default();
+        if let Some(folder) = manifest.static_folder() {
+            let archive = self.components.get(folder.get_ref()).cloned();
+            let parse = |_: &String| StaticFiles::parse(&archive.unwrap_or_default());
+            static_files = manifest.check(&folder, parse)?;
+        }
         let secrets = Secrets {
             bound_to: Arc::new(secret_hosts(&manifest, &vars)?),
             ..Secrets::default()
@@ -89,6 +96,7 @@ impl Bundle {
             vars,
             components,
             migrations: folders,
+            static_files,
             class_names: Default::default(),
             host_config: &host_config,
             logs,

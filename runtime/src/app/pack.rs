@@ -94,6 +94,7 @@ impl Bundle {
         let manifest = Manifest::parse(&self.manifest)?;
         let mut named = manifest.components();
         named.extend(manifest.migration_folders());
+        named.extend(manifest.static_folder());
         if named.len() == self.components.len()
             && named
                 .iter()

@@ -1,6 +1,7 @@
 //! The vocabulary that every other folder uses: errors, limits, time, money, text and JSON.
 //!
-//! - Failure: `error` has the one error type, `limits` every limit, and `retry` the back-off.
+//! - Failure: `error` has the one error type, `limits` every limit, `rate` a limit on requests,
+//!   and `retry` the back-off.
 //! - Values: `text` (encodings, JSON, names), `numbers` (JSON without rounding), `money` and
 //!   `clock`.
 //! - Tools: `feed` buffers live frames, `shares` divides a resource between apps, `master_key`
@@ -22,6 +23,7 @@ pub mod money;
 pub mod numbers;
 #[cfg(any(feature = "otlp", feature = "postgres"))]
 pub mod pem;
+pub mod rate;
 pub mod retry;
 #[cfg(test)]
 pub mod seeds;

@@ -34,6 +34,8 @@ impl DevCommand {
     pub async fn run(self) -> Result<()> {
         let access = Access::local();
         let listener = self.server.bind(Some(&access)).await?;
+        let address = listener.local_addr()?;
+        let web = self.server.bind_web(Some(address)).await?;
         let mut apps = Vec::new();
         for dir in &self.dirs {
             let app = WatchedApp::start(dir, &self.server.state.data)?;
@@ -47,7 +49,6 @@ impl DevCommand {
             builder = builder.unknown_upcoming_apps();
         }
         let runtime = self.server.open(builder.replay_at_every_wait(true)).await?;
-        let address = listener.local_addr()?;
         let deploy_all = async {
             for (mut app, bundle) in apps {
                 app.serve(&runtime, bundle).await;
@@ -56,7 +57,7 @@ impl DevCommand {
             suggest_calls(&runtime, &bundles, address)
         };
         self.server
-            .serve(&runtime, listener, access, deploy_all)
+            .serve(&runtime, listener, access, web, deploy_all)
             .await
     }
 }

@@ -158,6 +158,14 @@ fn print_inspection(app: &Inspection) -> Result<()> {
         comma_list(&app.triggers),
         comma_list(&app.streams)
     ))?;
+    if let Some(web) = &app.web {
+        let handler = if web.handler { "a" } else { "no" };
+        print_line(format_args!(
+            "Web: {handler} handler; {} static files; hosts: {}",
+            web.static_files,
+            printable(&comma_list(&web.hosts))
+        ))?;
+    }
     print_section("Variables", &app.vars, |value| format!("{value:?}"))?;
     print_line("\nIt asks for\n")?;
     print_section("Egress", &app.egress, comma_list)?;

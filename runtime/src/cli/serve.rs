@@ -1,6 +1,7 @@
 //! `torpor serve`, and what `torpor dev` shares with it.
 
 use std::io::IsTerminal;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -13,11 +14,13 @@ use tracing_subscriber::EnvFilter;
 
 use super::args::{assignment, duration};
 use super::output::{print_line, progress};
-use crate::api::{self, Access};
+use crate::api::{self, Access, Listeners, WebOptions};
 use crate::{Builder, Bundle, Runtime, Version};
 
 /// How many connections may wait to be accepted.
 const LISTEN_BACKLOG: u32 = 4096;
+
+type WebListener = (TcpListener, WebOptions);
 
 #[derive(clap::Args)]
 #[command(after_help = "Requests need a bearer token: TORPOR_ADMIN_TOKEN, \
@@ -64,6 +67,18 @@ pub struct ServerArgs {
     /// The address to listen on; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420")]
     listen: String,
+    /// The address at which apps' own routes and pages are served [default: none; for `dev`, the
+    /// port after that of --listen]
+    #[arg(long, value_name = "ADDR", env = "TORPOR_WEB_LISTEN")]
+    web_listen: Option<String>,
+    /// Believe X-Forwarded-For and X-Forwarded-Proto from this address or CIDR range
+    #[arg(
+        long,
+        value_name = "ADDR",
+        env = "TORPOR_WEB_TRUSTED_PROXY",
+        value_delimiter = ','
+    )]
+    web_trusted_proxy: Vec<String>,
     /// With --store, where the other nodes reach this one [default: http://ADDR]
     #[arg(long, value_name = "URL", env = "TORPOR_ADVERTISE")]
     advertise: Option<String>,
@@ -100,6 +115,9 @@ pub struct ServerArgs {
     /// How many triggers can be at work at once, and as many streams [default: 512]
     #[arg(long, value_name = "N")]
     trigger_slots: Option<u32>,
+    /// How many requests apps' HTTP handlers can work on at once [default: 512]
+    #[arg(long, value_name = "N")]
+    web_slots: Option<u32>,
     /// How long an idle actor stays in memory [default: 60s]
     #[arg(long, value_name = "TIME", value_parser = duration)]
     idle_timeout: Option<Duration>,
@@ -131,6 +149,7 @@ impl ServeCommand {
             .map(Bundle::read)
             .collect::<Result<Vec<_>, _>>()?;
         let listener = self.server.bind(None).await?;
+        let web = self.server.bind_web(None).await?;
         let builder = self.server.configure(&listener, &bundles)?;
         let runtime = self.server.open(builder).await?;
         let token = admin_token(&runtime, &self.server.state.data)?;
@@ -143,7 +162,7 @@ impl ServeCommand {
             Ok(())
         };
         self.server
-            .serve(&runtime, listener, access, deploy_all)
+            .serve(&runtime, listener, access, web, deploy_all)
             .await
     }
 }
@@ -203,6 +222,9 @@ impl ServerArgs {
         if let Some(slots) = self.trigger_slots {
             builder = builder.trigger_slots(slots);
         }
+        if let Some(slots) = self.web_slots {
+            builder = builder.web_slots(slots);
+        }
         if let Some(lease) = self.lease {
             builder = builder.lease(lease);
         }
@@ -240,30 +262,32 @@ impl ServerArgs {
         Ok(format!("http://{address}"))
     }
 
-    /// Listens on `--listen`, at an IPv4 address if the name has one. If `access` is given, it must
-    /// allow that address.
+    /// Listens on `--listen`. If `access` is given, it must allow that address.
     pub async fn bind(&self, access: Option<&Access>) -> Result<TcpListener> {
-        let resolved = tokio::net::lookup_host(&self.listen).await.ok();
-        let address = resolved
-            .and_then(|addresses| addresses.min_by_key(|address| address.is_ipv6()))
-            .with_context(|| {
-                format!("{:?} is not an address such as 127.0.0.1:7420", self.listen)
-            })?;
+        let address = resolve(&self.listen).await?;
         if let Some(access) = access {
             access.check_address(address)?;
         }
-        let socket = if address.is_ipv4() {
-            TcpSocket::new_v4()?
-        } else {
-            TcpSocket::new_v6()?
+        listen(address, "--listen")
+    }
+
+    /// Listens on `--web-listen`, or without that beside the address `api`, if one is given.
+    pub async fn bind_web(&self, api: Option<SocketAddr>) -> Result<Option<WebListener>> {
+        let mut options = WebOptions::default();
+        for proxy in &self.web_trusted_proxy {
+            options = options.trust_proxy(proxy)?;
+        }
+        let listener = match (&self.web_listen, api) {
+            (Some(address), _) => listen(resolve(address).await?, "--web-listen")?,
+            (None, Some(api)) => {
+                let at_port = |port| listen(SocketAddr::new(api.ip(), port), "--web-listen");
+                let is_any_port = self.listen.ends_with(":0");
+                let port = api.port().checked_add(1).filter(|_| !is_any_port);
+                at_port(port.unwrap_or(0)).or_else(|_| at_port(0))?
+            }
+            (None, None) => return Ok(None),
         };
-        socket.set_reuseaddr(true)?;
-        let listener = socket
-            .bind(address)
-            .and_then(|()| socket.listen(LISTEN_BACKLOG));
-        listener.with_context(|| {
-            format!("cannot listen on {address}; choose another address with --listen")
-        })
+        Ok(Some((listener, options)))
     }
 
     /// Serves the API until a signal stops it. The server is ready once `prepare` has finished. A
@@ -273,13 +297,20 @@ impl ServerArgs {
         runtime: &Runtime,
         listener: TcpListener,
         access: Access,
+        web: Option<WebListener>,
         prepare: impl Future<Output = Result<()>>,
     ) -> Result<()> {
         let address = listener.local_addr()?;
+        let mut listeners = Listeners::default().api(listener, access);
+        let mut web_address = None;
+        if let Some((listener, options)) = web {
+            web_address = Some(listener.local_addr()?);
+            listeners = listeners.web(listener, options);
+        }
         let failed = CancellationToken::new();
         let start = || {
             let stop = shutdown_signal(failed.clone())?;
-            let server = api::serve(runtime.clone(), listener, access, stop, self.grace);
+            let server = api::serve_on(runtime.clone(), listeners, stop, self.grace);
             anyhow::Ok(tokio::spawn(server))
         };
         let prepare = async {
@@ -297,6 +328,7 @@ impl ServerArgs {
         match prepared {
             Ok(()) => {
                 runtime.set_starting(false);
+                report_web(runtime, web_address)?;
                 print_line(format_args!("Listening on http://{address}"))?;
             }
             Err(_) => failed.cancel(),
@@ -304,6 +336,51 @@ impl ServerArgs {
         serving.await??;
         prepared
     }
+}
+
+/// The address that `name` stands for; an IPv4 one if it has one.
+async fn resolve(name: &str) -> Result<SocketAddr> {
+    let resolved = tokio::net::lookup_host(name).await.ok();
+    resolved
+        .and_then(|addresses| addresses.min_by_key(|address| address.is_ipv6()))
+        .with_context(|| format!("{name:?} is not an address such as 127.0.0.1:7420"))
+}
+
+/// `option` is the one that chooses the address.
+fn listen(address: SocketAddr, option: &str) -> Result<TcpListener> {
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()?
+    } else {
+        TcpSocket::new_v6()?
+    };
+    socket.set_reuseaddr(true)?;
+    let listener = socket
+        .bind(address)
+        .and_then(|()| socket.listen(LISTEN_BACKLOG));
+    listener.with_context(|| {
+        format!("cannot listen on {address}; choose another address with {option}")
+    })
+}
+
+/// Says where apps' own routes are served, or that they are not.
+fn report_web(runtime: &Runtime, address: Option<SocketAddr>) -> Result<()> {
+    let apps = runtime.apps();
+    let with_routes = apps.iter().filter(|app| app.web.is_some());
+    let names: Vec<&str> = with_routes.map(|app| app.name.as_str()).collect();
+    let Some(address) = address else {
+        for name in names {
+            tracing::warn!("app `{name}` has routes of its own; serve them with `--web-listen`");
+        }
+        return Ok(());
+    };
+    print_line(format_args!("Web on http://{address}"))?;
+    if address.ip().is_loopback() {
+        let port = address.port();
+        for name in names {
+            print_line(format_args!("  {name}: http://{name}.localhost:{port}"))?;
+        }
+    }
+    Ok(())
 }
 
 /// `format` is `text` or `json`.

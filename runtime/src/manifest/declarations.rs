@@ -8,6 +8,7 @@ use toml::Spanned;
 
 use super::classes::{self, Classes};
 use super::triggers::{self, StreamSpec, TriggerSpec};
+use super::web::{self, WebSpec};
 use super::{
     Context, Evaluator, Flow, Manifest, Notification, Registry, Source, evaluators, flows,
     notifications, sources,
@@ -22,6 +23,7 @@ pub struct Declarations {
     pub classes: Classes,
     pub triggers: BTreeMap<String, TriggerSpec>,
     pub streams: BTreeMap<String, StreamSpec>,
+    pub web: Option<WebSpec>,
     pub registry: Registry,
     pub flows: BTreeMap<String, Arc<Flow>>,
     pub sources: BTreeMap<String, Arc<Source>>,
@@ -60,6 +62,7 @@ impl Declarations {
             classes,
             triggers: triggers::check_triggers(context)?,
             streams: triggers::check_streams(context)?,
+            web: web::check(context)?,
             registry,
             flows,
             sources,

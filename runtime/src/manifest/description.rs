@@ -11,7 +11,7 @@ use crate::sandbox::{Instance, bindings};
 use crate::{ErrorKind, Limits, Result};
 
 /// A component's answer to its `describe` export.
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 pub struct Description {
     #[serde(default)]
     pub classes: BTreeMap<String, ClassInfo>,
@@ -19,6 +19,8 @@ pub struct Description {
     pub triggers: BTreeMap<String, TriggerInfo>,
     #[serde(default)]
     pub streams: BTreeMap<String, StreamInfo>,
+    /// Whether it has an HTTP handler. By default it does if it exports one.
+    web: Option<bool>,
 }
 
 /// A class of actors, as its component describes it.
@@ -89,11 +91,14 @@ pub struct ToolInfo {
 impl Description {
     /// Asks an instance for its description, and checks that it has the exports that this needs.
     pub async fn of(instance: &mut Instance) -> Result<Self> {
-        let answer = instance.call(&bindings::DESCRIBE, ()).await?;
-        let json = text::payload(&answer, "its description", &Limits::default())?;
-        let description: Self = serde_json::from_str(&json).map_err(|error| {
-            ErrorKind::InvalidComponent.error(format!("its description is malformed: {error}"))
-        })?;
+        let exports_handler = instance.has_http_handler()?;
+        let mut description = if exports_handler && !instance.has_interface_of(&bindings::DESCRIBE)
+        {
+            Self::default()
+        } else {
+            Self::ask(instance).await?
+        };
+        description.web = Some(exports_handler && description.web != Some(false));
         if description.is_empty() {
             return Err(ErrorKind::InvalidComponent
                 .error("it has no class; mark an `impl` block with #[actor]"));
@@ -110,8 +115,23 @@ impl Description {
         Ok(description)
     }
 
+    async fn ask(instance: &mut Instance) -> Result<Self> {
+        let answer = instance.call(&bindings::DESCRIBE, ()).await?;
+        let json = text::payload(&answer, "its description", &Limits::default())?;
+        serde_json::from_str(&json).map_err(|error| {
+            ErrorKind::InvalidComponent.error(format!("its description is malformed: {error}"))
+        })
+    }
+
+    pub fn has_handler(&self) -> bool {
+        self.web == Some(true)
+    }
+
     fn is_empty(&self) -> bool {
-        self.classes.is_empty() && self.triggers.is_empty() && self.streams.is_empty()
+        self.classes.is_empty()
+            && self.triggers.is_empty()
+            && self.streams.is_empty()
+            && !self.has_handler()
     }
 }
 

@@ -23,6 +23,7 @@ use super::tools::ToolTable;
 use super::triggers::TriggerTable;
 use super::users::UsersTable;
 use super::values::{Scalar, Vars, expand};
+use super::web::WebTable;
 use crate::base::limits::parse_duration;
 use crate::base::text;
 use crate::sandbox::egress::Allowlist;
@@ -50,6 +51,7 @@ pub struct Manifest {
     vars: BTreeMap<String, Spanned<Scalar>>,
     #[serde(default)]
     pub actors: BTreeMap<Spanned<String>, ClassTable>,
+    pub web: Option<WebTable>,
     #[serde(default)]
     pub(super) topics: BTreeMap<String, TopicTable>,
     #[serde(default)]
@@ -121,8 +123,13 @@ impl Manifest {
         let of_classes = self.actors.values().map(|table| &table.component);
         let of_triggers = self.triggers.values().map(|table| &table.component);
         let of_streams = self.streams.values().map(|table| &table.component);
+        let of_web = self.web.iter().map(|table| &table.component);
+        let named = of_classes
+            .chain(of_triggers)
+            .chain(of_streams)
+            .chain(of_web);
         let mut paths = vec![self.main_component()];
-        for path in of_classes.chain(of_triggers).chain(of_streams).flatten() {
+        for path in named.flatten() {
             if !paths.contains(path) {
                 paths.push(path.clone());
             }
@@ -136,6 +143,13 @@ impl Manifest {
         tables
             .filter_map(|table| table.migrations.clone())
             .collect()
+    }
+
+    /// The path of the folder of static files. It ends with a slash, as no component's path does.
+    pub fn static_folder(&self) -> Option<Spanned<String>> {
+        let folder = self.web.as_ref()?.static_folder.as_ref()?;
+        let path = format!("{}/", folder.get_ref().trim_end_matches('/'));
+        Some(Spanned::new(folder.span(), path))
     }
 
     /// The manifest's variables, each with the value of its last override, or else its own.

@@ -13,6 +13,7 @@
 //!   `oauth` is part of a tool's table. `prices` has what a model's tokens cost, and `registry`
 //!   what each class is granted.
 //! - End users: `users`.
+//! - An app's own routes: `web`.
 //! - Flows: `flows` and `flow_nodes`.
 //! - Shared by several tables: `values`, `endpoint`, `expression` (CEL), `mapping` and `schema`.
 //!   `formats` pins the stored bytes.
@@ -44,6 +45,7 @@ mod tools;
 mod triggers;
 mod users;
 mod values;
+mod web;
 
 #[cfg(feature = "cli")]
 pub use self::classes::ClassTable;
@@ -74,6 +76,9 @@ pub use self::tools::{Tool, ToolKind};
 pub use self::triggers::{Cancellation, OnDetach, SCHEDULED_EVENT, StreamInfo, TriggerInfo};
 pub use self::users::{KeySource, RemoteKeys, UserIssuer};
 pub use self::values::Vars;
+#[cfg(feature = "server")]
+pub use self::web::{Cors, Reuse};
+pub use self::web::{LOCAL_DOMAIN, WEB_CLASS, WebSettings, WebSpec};
 
 fn invalid(message: impl Into<String>) -> crate::Error {
     crate::ErrorKind::InvalidManifest.error(message)

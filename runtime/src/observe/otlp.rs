@@ -154,7 +154,7 @@ impl Exporter {
             parent_span_id: span.parent.map_or(SpanId::INVALID, SpanId::from_bytes),
             parent_span_is_remote: false,
             span_kind: match span.kind {
-                SpanKind::Turn => trace::SpanKind::Server,
+                SpanKind::Turn | SpanKind::Request => trace::SpanKind::Server,
                 SpanKind::Client => trace::SpanKind::Client,
                 SpanKind::Run | SpanKind::Inner => trace::SpanKind::Internal,
             },

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Runs;
-use super::control::Decide;
+use super::control::{CancelRun, Decide, SendSignal};
 use super::erasure::{Erase, Stop};
 use super::feed::{AwaitNews, ReadCall};
 use super::lifecycle::call_receipts;
@@ -22,6 +22,8 @@ pub(super) fn routes(runs: &Arc<Runs>) -> Vec<Route> {
         Route::new::<Create, _>(runs),
         Route::new::<Inherit, _>(runs),
         Route::new::<Decide, _>(runs),
+        Route::new::<SendSignal, _>(runs),
+        Route::new::<CancelRun, _>(runs),
         Route::new::<ReadAdmissionState, _>(runs),
         Route::new::<Remove, _>(runs),
         Route::new::<Stop, _>(runs),

@@ -22,7 +22,7 @@ pub struct App {
     pub(super) runtime: Runtime,
     pub(super) name: String,
     pub(crate) principal: Arc<Principal>,
-    pub(super) trace: Option<Trace>,
+    pub(crate) trace: Option<Trace>,
 }
 
 impl App {

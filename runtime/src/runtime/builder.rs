@@ -30,6 +30,7 @@ pub struct Builder {
     pub(super) slots: u32,
     pub(super) run_slots: u32,
     pub(super) trigger_slots: u32,
+    pub(super) web_slots: u32,
     pub(super) triggers: BTreeMap<String, Arc<dyn Native>>,
     pub(super) master_key: Option<String>,
     pub(super) secrets: BTreeMap<(String, String), String>,
@@ -105,6 +106,7 @@ impl Default for Builder {
             slots: 4096,
             run_slots: 1536,
             trigger_slots: 512,
+            web_slots: 512,
             triggers: BTreeMap::new(),
             master_key: None,
             secrets: BTreeMap::new(),
@@ -149,6 +151,12 @@ impl Builder {
             trigger_slots,
             ..self
         }
+    }
+
+    /// How many requests apps' HTTP handlers can work on at once: 512 by default, and at most
+    /// 8,192. As many idle instances are kept.
+    pub fn web_slots(self, web_slots: u32) -> Self {
+        Self { web_slots, ..self }
     }
 
     /// The 64 hex digits from which the runtime's keys derive. By default it writes its own to
@@ -406,7 +414,12 @@ impl Builder {
             internal: InternalHosts::parse(&self.internal_hosts)?,
             proxies: Proxies::from_environment()?,
         });
-        let slots = [self.slots, self.run_slots, self.trigger_slots];
+        let slots = [
+            self.slots,
+            self.run_slots,
+            self.trigger_slots,
+            self.web_slots,
+        ];
         if !slots.iter().all(|slots| (1..=MAX_SLOTS).contains(slots)) {
             return refused(format!("the number of slots must be from 1 to {MAX_SLOTS}"));
         }

@@ -55,6 +55,7 @@ use crate::cell::Cells;
 use crate::govern::{Governors, Quotas};
 use crate::pools::Pools;
 use crate::run::Runs;
+use crate::sandbox::HandlerPool;
 use crate::sources::{Schedules, Topics};
 use crate::{AppInfo, Bundle, ClusterInfo, Result, Version};
 
@@ -71,6 +72,7 @@ pub(crate) struct Parts {
     pub apps: Arc<Apps>,
     pub actors: Arc<Actors>,
     pub runs: Arc<Runs>,
+    pub handlers: Arc<HandlerPool>,
     pub topics: Arc<Topics>,
     pub pools: Arc<Pools>,
     pub quotas: Arc<Quotas>,
@@ -207,6 +209,7 @@ impl Runtime {
     pub async fn shutdown(&self, grace: Duration) -> Result<()> {
         let cells = self.0.cells.clone();
         cells.tasks.drain(grace).await;
+        self.0.handlers.evict_all();
         while self.0.actors.residents.evict_oldest(None) {}
         #[cfg(feature = "otlp")]
         if let Some(otlp) = self.0.otlp.clone() {
@@ -238,6 +241,7 @@ impl Runtime {
     /// Evicts every idle actor and waiting run from memory.
     pub(crate) fn evict(&self) {
         self.0.runs.evict_parked();
+        self.0.handlers.evict_all();
         while self.0.actors.residents.evict_oldest(None) {}
     }
 }

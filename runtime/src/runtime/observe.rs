@@ -23,6 +23,7 @@ impl Runtime {
         let instances = [
             ("actor", parts.actors.residents.count()),
             ("run", parts.runs.instance_count()),
+            ("web", parts.handlers.count()),
         ];
         parts.apps.host_config().metrics.render(&queued, &instances)
     }

@@ -22,7 +22,7 @@ use crate::metering::Accounts;
 use crate::pools::Pools;
 use crate::run::Runs;
 use crate::sandbox::egress::Egress;
-use crate::sandbox::{self, Sandbox};
+use crate::sandbox::{self, HandlerPool, Sandbox};
 use crate::secrets::SecretStore;
 use crate::sources::{Schedules, Topics};
 use crate::store::{SledStore, Store};
@@ -84,6 +84,7 @@ impl Builder {
         let actors = Actors::new(cells, apps.clone(), sandbox.clone(), self.slots, triggers);
         let comparison: Arc<dyn ReducerComparison> = actors.ledgers.clone();
         apps.compare_reducers_with(&comparison);
+        let handlers = HandlerPool::new(sandbox.clone(), self.web_slots);
         let runs = Runs::new(
             Arc::new(actors),
             sandbox,
@@ -93,7 +94,7 @@ impl Builder {
             agent::find_model_route,
         );
 
-        let mut parts = Parts::new(apps, runs, master_key, node).await?;
+        let mut parts = Parts::new(apps, runs, handlers, master_key, node).await?;
         #[cfg(feature = "otlp")]
         {
             parts.otlp = otlp;
@@ -110,6 +111,7 @@ impl Builder {
         let config = sandbox::Config {
             instances: Actors::instances_needed(self.slots)
                 + 2 * (self.run_slots + self.trigger_slots)
+                + HandlerPool::instances_needed(self.web_slots)
                 + INSTANCES_FOR_LOADING,
             memory_bytes: self.guest_memory_mib.saturating_mul(1 << 20),
             code_cache: code_cache.unwrap_or_else(|| data.join("code-cache")),
@@ -155,6 +157,7 @@ impl Parts {
     async fn new(
         apps: Arc<Apps>,
         runs: Arc<Runs>,
+        handlers: HandlerPool,
         master_key: MasterKey,
         node: Option<Arc<Node>>,
     ) -> Result<Self> {
@@ -179,6 +182,7 @@ impl Parts {
             #[cfg(feature = "server")]
             is_starting: false.into(),
             actors: runs.actors.clone(),
+            handlers: Arc::new(handlers),
             topics: Arc::new(topics),
             pools: Arc::new(pools),
             quotas: Arc::new(quotas),
@@ -221,6 +225,9 @@ impl Parts {
         self.runs.start();
         let actors = self.actors.clone();
         let evict = async move { actors.residents.evict_when_idle(idle_timeout).await };
+        self.cells.tasks.spawn_service(evict);
+        let handlers = self.handlers.clone();
+        let evict = async move { handlers.evict_when_idle().await };
         self.cells.tasks.spawn_service(evict);
     }
 }

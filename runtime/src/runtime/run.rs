@@ -121,6 +121,29 @@ impl Run {
         control::cancel(self.runs(), &self.cell()?, self.app.by()).await
     }
 
+    /// As [`Run::signal_json`], from any node of a cluster.
+    pub(crate) async fn signal_at_owner(&self, name: String, payload: String) -> Result<()> {
+        let by = self.app.by().into();
+        self.ask_owner(control::SendSignal { name, payload, by })
+            .await
+    }
+
+    /// As [`Run::cancel`], from any node of a cluster.
+    pub(crate) async fn cancel_at_owner(&self) -> Result<()> {
+        let by = self.app.by().into();
+        self.ask_owner(control::CancelRun { by }).await
+    }
+
+    async fn ask_owner(
+        &self,
+        request: impl crate::cell::Request<Service = Arc<Runs>, Reply = ()>,
+    ) -> Result<()> {
+        let run = self.cell()?;
+        let runs = self.runs().clone();
+        let work = async move { runs.cells.ask(&runs, &run, request).await };
+        self.runs().cells.tasks.serve(work).await
+    }
+
     /// Holds it at its next effect. Signals and timers are kept meanwhile.
     pub async fn pause(&self) -> Result<RunInfo> {
         control::pause(self.runs(), &self.cell()?, self.app.by()).await

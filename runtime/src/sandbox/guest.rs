@@ -16,7 +16,7 @@ use super::egress::{ContentType, Gateway, Outbound};
 use super::files::Archive;
 use super::memory::Limiter;
 use super::recorded::Recorder;
-use super::{Code, Grants, Replay, Sandbox};
+use super::{Client, Code, Grants, Replay, Sandbox};
 use crate::base::clock::Clock;
 use crate::base::numbers;
 use crate::cell::{CellId, Cells, Durable};
@@ -43,6 +43,11 @@ pub trait Scope: Any + Send {
 
     /// The span that the guest's requests belong to.
     fn trace(&self) -> Option<Trace> {
+        None
+    }
+
+    /// What the guest reaches its app through, if it works for no actor or run.
+    fn client(&self) -> Option<Arc<dyn Client>> {
         None
     }
 
@@ -126,6 +131,11 @@ impl Guest {
         scope.before_output()?.wait().await?;
         let (cells, id) = scope.home();
         Ok((cells.clone(), id.clone()))
+    }
+
+    /// See [`Scope::client`].
+    pub fn client(&self) -> Option<Arc<dyn Client>> {
+        self.outbound.scope.as_ref()?.client()
     }
 
     /// A pollable for the guest, which owns `source`.

@@ -7,6 +7,7 @@ use wasmtime::component::{ComponentNamedList, ComponentType, Lift, Lower, TypedF
 use wasmtime::{Store, UpdateDeadline, WasmBacktrace};
 
 use super::bindings::{Export, Failure};
+use super::handler::HttpHandler;
 use super::ticker::Ticker;
 use super::time_limits::within_time_limits;
 use super::{Code, Grants, Guest, Replay, Sandbox, Scope};
@@ -17,9 +18,11 @@ const MAX_BACKTRACE_FRAMES: usize = 12;
 const MAX_COMPONENT_HANDLES: usize = 10_000;
 
 pub struct Instance {
-    store: Store<Guest>,
-    instance: wasmtime::component::Instance,
-    grants: Arc<Grants>,
+    pub(super) store: Store<Guest>,
+    pub(super) instance: wasmtime::component::Instance,
+    pub(super) grants: Arc<Grants>,
+    /// Found at the first HTTP request.
+    pub(super) http_handler: Option<HttpHandler>,
     ticker: Arc<Ticker>,
     replay: Option<Replay>,
     last_export: Option<CachedExport>,
@@ -74,6 +77,7 @@ impl Sandbox {
             ticker: self.ticker.clone(),
             replay: replay.cloned(),
             last_export: None,
+            http_handler: None,
         })
     }
 }
@@ -129,6 +133,13 @@ impl Instance {
             .map_err(|error| refused(format!("does not fit: {error:#}")))
     }
 
+    /// Whether the component exports the interface that `export` belongs to.
+    pub fn has_interface_of<P, R>(&mut self, export: &Export<P, R>) -> bool {
+        self.instance
+            .get_export_index(&mut self.store, None, export.interface)
+            .is_some()
+    }
+
     /// Like [`Instance::export`], but reuses the last look-up if that was for the same export.
     fn cached_export<P: Params, R: Output>(
         &mut self,
@@ -158,13 +169,22 @@ impl Instance {
         params: P,
     ) -> Result<R> {
         let function = self.cached_export(export)?;
+        let (result,) = self.call_function(function, params).await?;
+        Ok(result?)
+    }
+
+    /// Calls a function within the instance's time limits.
+    pub(super) async fn call_function<P: Params, R: ComponentNamedList + Output>(
+        &mut self,
+        function: TypedFunc<P, R>,
+        params: P,
+    ) -> Result<R> {
         self.store.set_epoch_deadline(1);
         let call = function.call_async(&mut self.store, params);
         let limits = &self.grants.limits;
         let returned = within_time_limits(&self.ticker, limits, self.replay.as_ref(), call).await;
         let stderr = self.store.data().console.end_turn();
-        let (result,) = returned.map_err(|error| explain(error, &stderr))?;
-        Ok(result?)
+        returned.map_err(|error| explain(error, &stderr))
     }
 
     /// Lends the guest `scope` for one call of an export, and gives the scope back. After an error,

@@ -39,6 +39,10 @@ impl Limiter {
             bytes: budget.0.empty_permit(app),
         }
     }
+
+    pub fn used_bytes(&self) -> usize {
+        self.bytes.units()
+    }
 }
 
 impl wasmtime::ResourceLimiter for Limiter {

@@ -10,17 +10,22 @@
 //! - An instance: `instance` calls it through `bindings`, and `guest` is its host side. `replay`
 //!   gives it repeatable clocks and random numbers, `recorded` repeatable requests, and `files`
 //!   the files of its component.
+//! - An HTTP handler: `handler` calls one, `handler_pool` has its instances, and `client` is what
+//!   it reaches its app through.
 //! - Its bounds: `memory`, `time_limits` with the `ticker`, `egress` and `isolation`.
 //! - Its output: `console` feeds the app's `logs`, and `stack_trace` strips traces from errors.
 //! - `sqlite` runs an actor's database, as an instance of its own.
 
 pub mod bindings;
+mod client;
 mod code;
 mod console;
 pub mod egress;
 mod engine;
 mod files;
 mod guest;
+mod handler;
+mod handler_pool;
 mod instance;
 mod isolation;
 mod logs;
@@ -40,10 +45,13 @@ use tokio::sync::OnceCell;
 use wasmtime::Engine;
 use wasmtime::component::{HasSelf, Linker};
 
+pub use self::client::Client;
 pub use self::code::Code;
 use self::code::CodeLoader;
 use self::egress::{Allowlist, Egress, Secrets};
 pub use self::guest::{Guest, Scope};
+pub use self::handler::ResponseSender;
+pub use self::handler_pool::{HandlerPool, ReuseKey};
 pub use self::instance::Instance;
 pub use self::isolation::Isolation;
 pub use self::logs::{LogLine, Logs};

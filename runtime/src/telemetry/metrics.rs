@@ -24,12 +24,21 @@ pub struct Metrics {
     verdicts: Family<Labels, Counter>,
     queued: Family<Labels, Gauge>,
     instances: Family<Labels, Gauge>,
+    web_requests: Family<Labels, Counter>,
+    web_seconds: Family<Labels, Histogram>,
 }
 
 /// The meters of one class's turns. They are looked up once, so that a turn allocates nothing.
 pub struct TurnMeters {
     failed: Counter,
     completed: Counter,
+    seconds: Histogram,
+}
+
+/// The meters of the requests to one app's own routes.
+pub struct WebMeters {
+    /// By the first digit of the status, from 1.
+    responses: [Counter; 5],
     seconds: Histogram,
 }
 
@@ -56,7 +65,22 @@ impl Default for Metrics {
         let long = Family::<_, _>::new_with_constructor(|| {
             Histogram::new(exponential_buckets(0.004, 4.0, 12))
         });
+        let medium = Family::<_, _>::new_with_constructor(|| {
+            Histogram::new(exponential_buckets(0.00025, 4.0, 10))
+        });
         Self {
+            web_requests: add(
+                all,
+                "web_requests",
+                "Requests to apps' own routes",
+                Family::default(),
+            ),
+            web_seconds: add(
+                all,
+                "web_request_duration_seconds",
+                "Time from a request to the head of its response",
+                medium,
+            ),
             turns: add(all, "turns", "Turns of actors", Family::default()),
             turn_seconds: add(
                 all,
@@ -123,6 +147,17 @@ impl Metrics {
             completed: count("completed"),
             seconds,
         }
+    }
+
+    pub fn web_meters(&self, app: &str) -> WebMeters {
+        let responses = ["1xx", "2xx", "3xx", "4xx", "5xx"].map(|status| {
+            self.web_requests
+                .get_or_create_owned(&labels([("app", app), ("status", status)]))
+        });
+        let seconds = self
+            .web_seconds
+            .get_or_create_owned(&labels([("app", app)]));
+        WebMeters { responses, seconds }
     }
 
     pub fn run_ended(
@@ -192,6 +227,14 @@ impl TurnMeters {
         } else {
             self.failed.inc();
         }
+        self.seconds.observe(duration.as_secs_f64());
+    }
+}
+
+impl WebMeters {
+    pub fn count(&self, status: u16, duration: Duration) {
+        let class = usize::from(status / 100).clamp(1, 5);
+        self.responses[class - 1].inc();
         self.seconds.observe(duration.as_secs_f64());
     }
 }

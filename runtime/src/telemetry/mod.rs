@@ -18,7 +18,7 @@ mod span;
 pub use self::audit_event::{AuditEvent, CellEvent, governor};
 pub use self::erased::{ERASED_ACTOR, ErasedSenders};
 pub use self::incident::{Incident, IncidentKind, Severity};
-pub use self::metrics::{Metrics, TurnMeters};
+pub use self::metrics::{Metrics, TurnMeters, WebMeters};
 pub use self::provenance::{
     ANONYMOUS, BY_HAND, Provenance, RUNTIME, Trace, is_end_user, principal_of_user, user_of,
 };

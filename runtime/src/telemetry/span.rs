@@ -11,6 +11,8 @@ use crate::{Error, Timestamp};
 #[derive(Clone, Copy, PartialEq)]
 pub enum SpanKind {
     Turn,
+    /// A request to an app's own routes.
+    Request,
     Run,
     Inner,
     /// A call of a model.

@@ -81,6 +81,7 @@ impl TestRuntime {
             .slots(32)
             .run_slots(32)
             .trigger_slots(32)
+            .web_slots(32)
             .cache_mib(16)
             .replay_at_every_wait(true)
     }

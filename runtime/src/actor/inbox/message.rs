@@ -20,7 +20,7 @@ pub enum Mail {
 impl Record for Mail {}
 
 /// A call of a method that nobody waits for.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Message {
     pub id: Option<String>,
     pub sender: Sender,
@@ -31,7 +31,7 @@ pub struct Message {
     pub provenance: Option<Provenance>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Sender {
     /// A client of the API, with the name that it gave, which may be empty.
     Outside(String),

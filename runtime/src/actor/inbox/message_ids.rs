@@ -7,7 +7,7 @@ use crate::cell::{CellId, Receipt, Turn, View};
 use crate::{Error, ErrorKind, Result};
 
 /// How an arriving message relates to those that the actor has had before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Arrival {
     New,
     /// The same sender has sent the same id and body before, so it is dropped.

@@ -33,7 +33,7 @@ pub use self::message::Mail;
 use self::message::Message;
 pub use self::message_ids::{Arrival, is_receipt_from};
 use self::message_ids::{MessageId, id_reused};
-pub use self::outgoing::{OutgoingMessage, SendOptions, send};
+pub use self::outgoing::{AcceptMessage, OutgoingMessage, SendOptions, send};
 use self::queue::{Counters, Entry};
 pub use self::queue::{counters, erase};
 pub use self::run::{InboxReport, Runner, SettleMessages, unsettled};

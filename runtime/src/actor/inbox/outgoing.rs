@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::Arrival;
 use super::message::{Mail, Message, Sender};
@@ -13,7 +13,7 @@ use crate::actor::{Actors, fingerprint, index, key_reused};
 use crate::app::Deployment;
 use crate::base::clock::whole_ms;
 use crate::base::text;
-use crate::cell::{CellId, Receipt, Turn};
+use crate::cell::{CellId, Receipt, Request, Turn};
 use crate::sandbox::bindings::Address;
 use crate::store::record;
 use crate::telemetry::Provenance;
@@ -66,6 +66,7 @@ impl SendOptions {
 }
 
 /// A message that has been validated, and has yet to be sent.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct OutgoingMessage {
     to: CellId,
     message: Message,
@@ -186,15 +187,43 @@ pub async fn send(
     outgoing: OutgoingMessage,
     idempotency_key: Option<String>,
 ) -> Result<Arrival> {
-    let class = class_of(&actors.apps, &outgoing.to)?;
-    if let Some(key) = &idempotency_key {
-        text::check_name(key, "the idempotency key", class.limits())?;
-    }
-    actors.isolation().check(&outgoing.to)?;
-    let queued = actors.join_queue(&outgoing.to, outgoing.bytes(), class.limits())?;
-    let inboxes = actors.inboxes.clone();
+    let tasks = &actors.cells.tasks;
+    let actors = actors.clone();
     let work = async move {
-        let mut turn = inboxes.cells.turn(&outgoing.to).await?;
+        let to = outgoing.to.clone();
+        let request = AcceptMessage {
+            outgoing,
+            idempotency_key,
+        };
+        actors.cells.ask(&*actors, &to, request).await
+    };
+    tasks.serve(work).await
+}
+
+/// Asks an actor to accept a message from outside.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AcceptMessage {
+    outgoing: OutgoingMessage,
+    idempotency_key: Option<String>,
+}
+
+impl Request for AcceptMessage {
+    const NAME: &'static str = "actor.accept-message";
+    type Service = Actors;
+    type Reply = Arrival;
+
+    async fn answer(self, actors: &Actors, actor: &CellId) -> Result<Arrival> {
+        let Self {
+            outgoing,
+            idempotency_key,
+        } = self;
+        let class = class_of(&actors.apps, actor)?;
+        if let Some(key) = &idempotency_key {
+            text::check_name(key, "the idempotency key", class.limits())?;
+        }
+        actors.isolation().check(actor)?;
+        let queued = actors.join_queue(actor, outgoing.bytes(), class.limits())?;
+        let mut turn = actors.cells.turn(actor).await?;
         drop(queued);
         if let Some(key) = idempotency_key {
             let message = &outgoing.message;
@@ -210,7 +239,7 @@ pub async fn send(
             turn.keep_receipt(Receipt::Send, &key, &fingerprint).await?;
         }
         let arrival = if outgoing.delay.is_zero() {
-            inboxes.enqueue(&mut turn, outgoing.message).await?
+            actors.inboxes.enqueue(&mut turn, outgoing.message).await?
         } else {
             // A delayed message waits in the receiver's own outbox.
             index::register(&mut turn).await?;
@@ -219,6 +248,5 @@ pub async fn send(
         };
         turn.commit().await?;
         Ok(arrival)
-    };
-    actors.cells.tasks.serve(work).await
+    }
 }

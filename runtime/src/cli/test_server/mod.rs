@@ -1,7 +1,8 @@
 //! `torpor test-server`: a throwaway server for one test, which the SDKs' test kits start.
 //!
-//! It serves the usual API on one loopback port, and the routes of `control` on another. No other
-//! command has those. Their URL holds a random key, which only the process that started it reads.
+//! It serves the usual API, the app's own routes and the routes of `control`, each on a loopback
+//! port. No other command has the last. Their URL holds a random key, which only the process that
+//! started it reads.
 
 mod control;
 mod server;
@@ -14,7 +15,7 @@ use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use self::server::TestServer;
+use self::server::{Ports, TestServer};
 use super::output::print_line;
 use super::serve::{init_logging, secrets_from_environment, shutdown_signal};
 use crate::base::clock::Clock;
@@ -27,8 +28,8 @@ const ANY_LOOPBACK_PORT: &str = "127.0.0.1:0";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "It prints the URLs of its API and its control routes as one line of JSON, \
-                  and ends when its standard input does."
+    after_help = "It prints the URLs of its API, the app's own routes and its control routes as \
+                  one line of JSON, and ends when its standard input does."
 )]
 pub struct TestServerCommand {
     /// Move the clock only on request, from this time on [default: 2030-01-01T00:00:00Z]
@@ -67,14 +68,21 @@ impl TestServerCommand {
         }
         let api = TcpListener::bind(ANY_LOOPBACK_PORT).await?.into_std()?;
         let url = format!("http://{}", api.local_addr()?);
-        let server = TestServer::start(runtime, api, models, self.manual_clock.is_some())?;
+        let web = TcpListener::bind(ANY_LOOPBACK_PORT).await?.into_std()?;
+        let web_url = format!("http://{}", web.local_addr()?);
+        let server = TestServer::start(
+            runtime,
+            Ports { api, web },
+            models,
+            self.manual_clock.is_some(),
+        )?;
         let server = Arc::new(server);
 
         let listener = TcpListener::bind(ANY_LOOPBACK_PORT).await?;
         let prefix = format!("/{}", text::random_id());
         let control_url = format!("http://{}{prefix}", listener.local_addr()?);
         let routes = axum::Router::new().nest(&prefix, control::routes(server.clone()));
-        print_line(serde_json::json!({"url": url, "control": control_url}))?;
+        print_line(serde_json::json!({"url": url, "web": web_url, "control": control_url}))?;
         tokio::select! {
             served = axum::serve(listener, routes).into_future() => served?,
             () = stop => {}

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::RwLock;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::api::{self, Access};
+use crate::api::{self, Access, Listeners, WebOptions};
 use crate::testing::TestRuntime;
 use crate::testing::scripted::ScriptedModels;
 use crate::{App, Bundle, ErrorKind, Result, RunInfo, Timestamp, Version};
@@ -19,12 +19,17 @@ const POLL_INTERVAL: Duration = Duration::from_millis(2);
 pub struct TestServer {
     /// A restart replaces both parts. Waits let go of the lock between their polls.
     running: RwLock<Running>,
-    /// Stays open through a restart, so that the URL holds.
-    listener: std::net::TcpListener,
+    ports: Ports,
     /// Set by the first deployment.
     app_name: OnceLock<String>,
     pub models: ScriptedModels,
     has_manual_clock: bool,
+}
+
+/// These stay open through a restart, so that the URLs hold.
+pub struct Ports {
+    pub api: std::net::TcpListener,
+    pub web: std::net::TcpListener,
 }
 
 struct Running {
@@ -33,14 +38,18 @@ struct Running {
 }
 
 impl Running {
-    fn start_api(&mut self, listener: &std::net::TcpListener) -> Result<()> {
-        let listener = listener
-            .try_clone()
-            .and_then(tokio::net::TcpListener::from_std)
-            .map_err(|error| ErrorKind::Internal.error(format!("cannot listen: {error}")))?;
+    fn start_api(&mut self, ports: &Ports) -> Result<()> {
+        let listen = |port: &std::net::TcpListener| {
+            port.try_clone()
+                .and_then(tokio::net::TcpListener::from_std)
+                .map_err(|error| ErrorKind::Internal.error(format!("cannot listen: {error}")))
+        };
+        let listeners = Listeners::default()
+            .api(listen(&ports.api)?, Access::local())
+            .web(listen(&ports.web)?, WebOptions::default());
         let runtime = (*self.runtime).clone();
         let never = std::future::pending();
-        let serving = api::serve(runtime, listener, Access::local(), never, Duration::ZERO);
+        let serving = api::serve_on(runtime, listeners, never, Duration::ZERO);
         self.api = Some(AbortOnDropHandle::new(tokio::spawn(serving)));
         Ok(())
     }
@@ -57,15 +66,15 @@ impl Running {
 impl TestServer {
     pub fn start(
         runtime: TestRuntime,
-        listener: std::net::TcpListener,
+        ports: Ports,
         models: ScriptedModels,
         has_manual_clock: bool,
     ) -> Result<Self> {
         let mut running = Running { runtime, api: None };
-        running.start_api(&listener)?;
+        running.start_api(&ports)?;
         Ok(Self {
             running: RwLock::new(running),
-            listener,
+            ports,
             app_name: OnceLock::new(),
             models,
             has_manual_clock,
@@ -151,7 +160,7 @@ impl TestServer {
         let mut running = self.running.write().await;
         running.stop_api().await;
         running.runtime.restart_after(downtime).await?;
-        running.start_api(&self.listener)
+        running.start_api(&self.ports)
     }
 
     pub async fn check_replay(&self, run: &str) -> Result<()> {

@@ -1,5 +1,6 @@
 //! What an operator does to a run. Each function returns once its change is durable.
 
+mod remote;
 mod turn;
 
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+pub use self::remote::{CancelRun, SendSignal};
 use self::turn::{AuditedAction, commit, commit_and_await_audit, open};
 use super::lifecycle::{self, signals};
 use super::log::{Asker, Decision, Event, Journal, Payload, Status, WakeReason};

@@ -196,6 +196,9 @@ impl runs::Host for Guest {
         input: String,
         options: String,
     ) -> Result<String, Failure> {
+        if let Some(client) = self.client() {
+            return Ok(client.start(to, handler, input, options).await?);
+        }
         if let Some(scope) = self.scope::<RunScope>() {
             let effects = scope.effects_mut();
             let child = ChildRequest {
@@ -226,6 +229,9 @@ impl runs::Host for Guest {
     }
 
     async fn signal(&mut self, run: String, name: String, payload: String) -> Result<(), Failure> {
+        if let Some(client) = self.client() {
+            return Ok(client.signal(run, name, payload).await?);
+        }
         let compose = |sender: &Sender| {
             text::check_name(&name, "the signal's name", sender.limits)?;
             let signal = Mail::Signal {
@@ -244,6 +250,9 @@ impl runs::Host for Guest {
     }
 
     async fn cancel(&mut self, run: String) -> Result<(), Failure> {
+        if let Some(client) = self.client() {
+            return Ok(client.cancel(run).await?);
+        }
         let compose = |sender: &Sender| to_run(sender, &run, Mail::Cancel);
         post(self, EffectRequest::new("cancel", &run, "null"), compose).await
     }

@@ -29,6 +29,8 @@ type Background = Box<dyn Future<Output = Result<(), WasiError>> + Send>;
 pub struct Outbound {
     /// `None` between calls, and while a component starts or describes itself.
     pub scope: Option<Box<dyn Scope>>,
+    /// The most that the guest may write to a body at once. Two such writes can be buffered.
+    pub write_bytes: usize,
     shared: Arc<Shared>,
     /// The requests whose responses the guest has not taken, by their WASI resources.
     pending: HashMap<u32, Pending>,
@@ -74,6 +76,7 @@ impl Outbound {
     pub fn new(egress: Arc<Egress>, grants: Arc<Grants>, console: Arc<Console>) -> Self {
         Self {
             scope: None,
+            write_bytes: wasmtime_wasi_http::p2::DEFAULT_OUTGOING_BODY_CHUNK_SIZE,
             pending: HashMap::new(),
             last_request: None,
             relays: Relays::default(),
@@ -287,6 +290,10 @@ impl Shared {
 }
 
 impl WasiHttpHooks for Outbound {
+    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
+        self.write_bytes
+    }
+
     fn send_request(
         &mut self,
         request: http::Request<WasiBody>,

@@ -43,6 +43,9 @@ impl topics::Host for Guest {
     }
 
     async fn emit(&mut self, topic: String, payload: String) -> Result<(), Failure> {
+        if let Some(client) = self.client() {
+            return Ok(client.emit(topic, payload).await?);
+        }
         let compose = |sender: &Sender| {
             let payload = text::payload(&payload, "the message", sender.limits)?;
             let mail = TopicMail::Emit(payload, sender.provenance.clone());

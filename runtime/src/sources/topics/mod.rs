@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::actor::{fingerprint, key_reused};
 use crate::app::{Apps, Deployment};
 use crate::base::text;
-use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Route, Turn, View, Work};
+use crate::cell::{Behaviour, CellId, Cells, Kind, Receipt, Request, Route, Turn, View, Work};
 use crate::store::keys::{self, Table};
 use crate::store::record::Record;
 use crate::store::{Scan, record};
@@ -276,22 +276,52 @@ impl Topics {
     ) -> Result<u64> {
         let limits = &self.apps.host_config().limits;
         let payload = text::payload(payload, "the message", limits)?;
-        let mut turn = self.cells.turn(&self.cell(app, topic)?).await?;
+        if let Some(key) = key {
+            text::check_name(key, "the idempotency key", limits)?;
+        }
+        let request = Emit {
+            payload,
+            key: key.map(String::from),
+            cause,
+        };
+        self.cells.ask(self, &self.cell(app, topic)?, request).await
+    }
+}
+
+/// Asks a topic to take a message from outside. The reply is the message's number.
+#[derive(Clone, Serialize, Deserialize)]
+struct Emit {
+    payload: String,
+    key: Option<String>,
+    cause: Provenance,
+}
+
+impl Request for Emit {
+    const NAME: &'static str = "topic.emit";
+    type Service = Topics;
+    type Reply = u64;
+
+    async fn answer(self, topics: &Topics, topic: &CellId) -> Result<u64> {
+        let Self {
+            payload,
+            key,
+            cause,
+        } = self;
+        let mut turn = topics.cells.turn(topic).await?;
         let Some(key) = key else {
-            let seq = self
+            let seq = topics
                 .apply(&mut turn, TopicMail::Emit(payload, cause))
                 .await?;
             turn.commit().await?;
             return Ok(seq);
         };
-        text::check_name(key, "the idempotency key", limits)?;
-        let key = &Receipt::owned_key(&cause.principal, key);
-        let fingerprint = fingerprint(topic, &payload);
+        let key = &Receipt::owned_key(&cause.principal, &key);
+        let fingerprint = fingerprint(topic.name(), &payload);
         let result = match turn.receipt::<([u8; 32], u64)>(Receipt::Call, key).await? {
             Some((earlier, seq)) if earlier == fingerprint => Ok(seq),
             Some(_) => Err(key_reused()),
             None => {
-                let seq = self
+                let seq = topics
                     .apply(&mut turn, TopicMail::Emit(payload, cause))
                     .await?;
                 turn.keep_receipt(Receipt::Call, key, &(fingerprint, seq))
@@ -322,6 +352,7 @@ impl Behaviour for Topics {
 
     fn routes(self: Arc<Self>) -> Vec<Route> {
         vec![
+            Route::new::<Emit, _>(&self),
             Route::new::<follows::RemoveFollower, _>(&self),
             Route::new::<follows::IndexFollowers, _>(&self),
             Route::new::<follows::MarkIndexed, _>(&self),
