@@ -213,6 +213,7 @@ impl Gateway {
         let clock = app.parts().cells.clock.clone();
         let body = RequestBody::new(body, site.settings.max_body_bytes, clock)?;
         let source = CellId::new(Kind::App, app.name(), WEB_CLASS, "handler");
+        app.parts().cells.halts.check(&source)?;
         let user = app.authenticate(&head.method, &head.headers).boxed().await;
         let user = user.inspect_err(|error| {
             if error.kind() != ErrorKind::Unauthorized {
