@@ -27,6 +27,7 @@ export async function appsPage(apps) {
         [
           ["App", (app) => h("a.strong", { href: href(["apps", app.name]) }, app.name)],
           ["Classes", (app) => Object.keys(app.classes).join(", "), "minor"],
+          ["Routes at", (app) => app.web && (app.web.hosts.join(", ") || `${app.name}.localhost`), "minor"],
           ["Version", (app) => app.version, "number minor"],
           ["Active runs", ({ spending }) => spending && count(spending.active_runs), "number"],
           ["Queued", ({ spending }) => spending && count(spending.queued_runs), "number minor"],

@@ -171,9 +171,9 @@ async fn instance_is_reused_only_as_the_manifest_allows() {
 async fn halt_of_the_app_stops_its_handler() {
     let (runtime, visitor) = serve(site("")).await;
     let app = runtime.app("site");
-    app.halt(None).await.unwrap();
+    app.halt("*").await.unwrap();
     let (status, problem) = visitor.text("/served").await;
     assert!(status == 503 && problem.contains("halted"), "{problem}");
-    app.unhalt(None).await.unwrap();
+    app.unhalt("*").await.unwrap();
     assert_eq!(visitor.json("/served").await, 1);
 }
