@@ -127,7 +127,6 @@ impl Request for Erase {
     async fn answer(self, runs: &Arc<Runs>, run: &CellId) -> Result<()> {
         // Mail that has come since the run was stopped can have made it send more.
         while !Remove.answer(runs, run).await? && end(runs, run).await?.is_some() {}
-        runs.live_text.forget(|other| other == run);
         runs.cells.until_done(run, &Work::Purge).await
     }
 }
@@ -137,7 +136,6 @@ impl Runs {
     pub fn forget_app(&self, app: &str) {
         let is_of_app = |run: &CellId| run.app() == app;
         self.deferred.take(is_of_app);
-        self.live_text.forget(is_of_app);
         self.workers.dismiss_all(is_of_app);
         self.set_halted(app, &BTreeSet::new());
     }

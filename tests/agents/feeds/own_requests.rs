@@ -42,7 +42,10 @@ fn tool_loop(provider: &Mock, kind: &str, call_id: &str) -> Value {
         }
         [post(provider, path, body)]
     };
-    json!([request(json!([user])), request(json!([user, called, result]))])
+    json!([
+        request(json!([user])),
+        request(json!([user, called, result]))
+    ])
 }
 
 #[tokio::test]
