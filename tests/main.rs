@@ -28,6 +28,7 @@ mod output_gate;
 mod packs;
 mod real_model;
 mod releases;
+mod restore;
 mod runs;
 mod sandbox;
 mod sdk;

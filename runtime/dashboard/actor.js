@@ -9,6 +9,7 @@ import { eraseActorButton } from "./erase.js";
 import { filter } from "./fields.js";
 import { count, cut } from "./format.js";
 import { inlineJson, json } from "./json.js";
+import { historyTab } from "./restore.js";
 import { hereWith, pageHref } from "./router.js";
 import { startButton } from "./run-actions.js";
 import { runTable } from "./runs.js";
@@ -66,6 +67,7 @@ export async function actorPage({ app, names: [className, name], query }) {
     ["inbox", counted("Inbox", actor.inbox + actor.dead_letters), inboxTab],
     ["triggers", counted("Triggers", actor.intents), triggersTab],
     ["sockets", counted("Sockets", actor.sockets), socketsTab],
+    ["history", "History", historyTab],
     ["logs", "Logs", logsTab],
   ];
   if (maySomewhere("runs.read")) tabs.splice(1, 0, ["runs", "Runs", runsTab]);

@@ -1,11 +1,12 @@
 // The list of actors, and calling their methods.
 
-import { actorPath, appPath, list, path, request } from "./api.js";
+import { actorPath, appPath, get, list, path, request } from "./api.js";
 import { ask, tell } from "./dialog.js";
 import { h } from "./dom.js";
 import { actorName } from "./format.js";
 import { invocationFields, invoked } from "./invocation.js";
 import { json } from "./json.js";
+import { diskTiles, restoreClassButton } from "./restore.js";
 import { actorHref } from "./router.js";
 import { may } from "./session.js";
 import { button, card, chooser, empty, emptyPage, heading, pager, prose, table, when } from "./widgets.js";
@@ -49,8 +50,12 @@ export async function actorsPage({ app, query }) {
   /** @type {Wire.ActorSummaryPage} */
   const page = await list(`${appPath(app.name)}/actors`, { class: chosen, cursor: query.cursor });
   const advice = prose(`An actor begins with its first write. Try \`torpor call ${app.name}/CLASS/NAME METHOD\`.`);
+  /** @type {Wire.DiskUsage | false} */
+  const disk = may("actors.read") && (await get(`${appPath(app.name)}/disk`));
+  const actions = [restoreClassButton(app.name, chosen), callButton(app)];
   return [
-    heading("Actors", { about: "Looking at an actor does not wake it.", actions: callButton(app) }),
+    heading("Actors", { about: "Looking at an actor does not wake it.", actions }),
+    disk && diskTiles(disk),
     chooser(
       "tabs",
       "class",

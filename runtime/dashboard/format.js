@@ -81,3 +81,12 @@ export function parseActor(text) {
 
 /** @param {number[]} numbers */
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+
+const SIZE_UNITS = ["bytes", "KiB", "MiB", "GiB", "TiB"];
+
+/** @param {number} bytes */
+export function size(bytes) {
+  const power = Math.min(SIZE_UNITS.length - 1, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  const amount = (bytes / 1024 ** power).toLocaleString("en-US", { maximumFractionDigits: 1 });
+  return `${amount} ${SIZE_UNITS[power]}`;
+}

@@ -61,10 +61,12 @@ mod web;
 
 pub use self::access::{Capability, Grant, NewToken, Role, TokenInfo};
 pub use self::actor::conversations::{ConversationInfo, ConversationMessage, ConversationSummary};
+pub use self::actor::restore::{Bookmark, ClassRestore, RestorePoint, Restored};
 pub use self::actor::{
-    Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadAlarm, DeadLetter, Fact,
-    FactFilter, Frame, IntentInfo, IntentStatus, LiveStream, Mode, ProjectionRow, ProjectionState,
-    ProjectionStatus, SendOptions, SocketInfo, SqlQuery, SqlRows, SqlValue, StorageEntry, Trigger,
+    Acquire, ActorInfo, ActorSummary, AlarmInfo, Commit, Connection, DeadAlarm, DeadLetter,
+    DiskUsage, Fact, FactFilter, Frame, IntentInfo, IntentStatus, LiveStream, Mode, ProjectionRow,
+    ProjectionState, ProjectionStatus, SendOptions, SocketInfo, SqlQuery, SqlRows, SqlValue,
+    StorageEntry, Trigger,
 };
 pub use self::agent::{
     McpAccess, McpLogin, McpLogout, McpServerInfo, ModelCheck, ModelCheckFailure,

@@ -11,6 +11,7 @@ mod handshake;
 mod oauth;
 mod relay;
 mod renames;
+mod restore;
 mod takeover;
 mod tls;
 mod users;

@@ -2,6 +2,7 @@
 //! Each folder here records what one release stored and offered, and never changes.
 
 mod deletion;
+mod disk;
 mod formats;
 mod interfaces;
 mod scene;

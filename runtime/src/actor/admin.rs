@@ -7,11 +7,11 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 use super::audit::commit_audited;
-use super::{Actors, AlarmInfo, alarm, inbox, index, ledger, trigger};
+use super::{Actors, AlarmInfo, DiskUsage, alarm, inbox, index, ledger, restore, trigger};
 use crate::cell::{CellId, Turn, View};
 use crate::store::keys::{self, Index, Table};
 use crate::store::{Scan, record};
-use crate::{Error, ErrorKind, Page, Paging, Result, Timestamp};
+use crate::{Error, ErrorKind, Limit, Page, Paging, Result, Timestamp};
 
 /// An actor in a list.
 #[derive(Clone, Debug, Serialize, schemars::JsonSchema)]
@@ -50,6 +50,10 @@ pub struct ActorInfo {
     pub intents: u64,
     /// How many sockets it has.
     pub sockets: usize,
+    /// What it stores, and its quota.
+    pub disk: DiskUsage,
+    /// The earliest time to which it can be restored. `None` if its class keeps no history.
+    pub restorable_from: Option<Timestamp>,
 }
 
 /// One key of an actor's storage.
@@ -135,7 +139,14 @@ impl Actors {
     }
 
     pub async fn inspect(&self, actor: &CellId) -> Result<ActorInfo> {
-        let view = self.cells.view(actor).await?;
+        restore::read_whole(self, actor, |view| self.read_info(view)).await
+    }
+
+    async fn read_info(&self, view: View) -> Result<ActorInfo> {
+        let actor = view.id();
+        let quota = self
+            .apps
+            .limit(actor.app(), actor.class(), Limit::ActorDisk);
         let created_at = view
             .indexed(Index::Actors, &index::key(actor))
             .await?
@@ -157,6 +168,8 @@ impl Actors {
             facts: ledger::last_seq(&view).await?,
             intents: trigger::count(&view).await?,
             sockets: self.sockets.count(actor),
+            disk: DiskUsage::new(view.counted_disk_use().await?, quota),
+            restorable_from: restore::restorable_from(self, &view).await?,
         })
     }
 
@@ -166,9 +179,9 @@ impl Actors {
         prefix: &str,
         paging: &Paging,
     ) -> Result<Page<StorageEntry>> {
-        let view = self.cells.view(actor).await?;
-        let scan = paging.narrow(Scan::prefix(prefix.as_bytes()))?;
-        let rows = view.scan(Table::Storage, scan).await?;
+        let scan = &paging.narrow(Scan::prefix(prefix.as_bytes()))?;
+        let read = |view: View| async move { view.scan(Table::Storage, scan.clone()).await };
+        let rows = restore::read_whole(self, actor, read).await?;
         paging.page(rows, |(key, value)| {
             Ok(StorageEntry {
                 key: String::from_utf8_lossy(&key).into(),
@@ -220,6 +233,7 @@ impl Actors {
             turn.ignore_mail_up_to(actor, last_sent).await?;
         }
         turn.drop_receipts().await?;
+        turn.drop_history().await?;
         self.residents.evict(actor);
         commit_audited(&self.cells, turn, by, "actor.delete", json!({})).await
     }

@@ -11,7 +11,7 @@
 //!   and `lookup` finds an actor's class. `wakes` detects an actor that keeps waking itself.
 //! - Operators: `admin` inspects and deletes the actors that `index` lists, `transfer` exports and
 //!   imports one, and `audit` records those actions. `revocation` tells sockets and streams that
-//!   their client has lost access.
+//!   their client has lost access. `restore` takes actors back in time, and `disk` has quotas.
 
 mod admin;
 pub mod alarm;
@@ -20,6 +20,7 @@ mod call;
 mod call_graph;
 mod chains;
 pub mod conversations;
+mod disk;
 mod idempotency;
 pub mod inbox;
 mod index;
@@ -27,6 +28,7 @@ mod ledger;
 mod lookup;
 mod messaging;
 mod residents;
+pub mod restore;
 mod revocation;
 mod scope;
 mod socket;
@@ -48,6 +50,7 @@ pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
 pub use self::alarm::{AlarmInfo, DeadAlarm};
 use self::call_graph::CallGraph;
 use self::chains::Chains;
+pub use self::disk::DiskUsage;
 pub use self::idempotency::{fingerprint, key_reused};
 pub use self::inbox::{
     Arrival, DeadLetter, Delivery, InboxReport, OutgoingMessage, Received, Runner, SendOptions,
@@ -74,7 +77,7 @@ use self::wakes::Wakes;
 use crate::Result;
 use crate::app::Apps;
 use crate::base::shares::SharedPool;
-use crate::cell::{Behaviour, CellId, Cells, Route, Turn, Work};
+use crate::cell::{Behaviour, CellId, Cells, HistoryPolicy, Route, Turn, Work};
 use crate::sandbox::{Isolation, Sandbox};
 use crate::store::{Shard, record};
 
@@ -145,20 +148,32 @@ impl Actors {
 
 impl Behaviour for Actors {
     fn routes(self: Arc<Self>) -> Vec<Route> {
-        vec![
+        let mut routes = vec![
+            Route::new::<disk::CountCell, _>(&self),
             Route::new::<call::RemoteCall, _>(&self),
             Route::new::<call::ReleaseEffect, _>(&self),
             Route::new::<conversations::Update, _>(&self),
             Route::new::<inbox::AcceptMessage, _>(&self),
             Route::new::<inbox::SettleMessages, _>(&self.inboxes),
             Route::new::<alarm::IndexDeadAlarm, _>(&self),
-        ]
+        ];
+        routes.extend(restore::routes(&self));
+        routes
+    }
+
+    fn history_policy(&self, actor: &CellId) -> Option<HistoryPolicy> {
+        Some(restore::policy_of(&self.apps, actor))
+    }
+
+    fn continue_restore<'a>(self: Arc<Self>, turn: &'a mut Turn) -> BoxFuture<'a, Result<()>> {
+        async move { restore::advance(&self, turn).await }.boxed()
     }
 
     fn take_over(self: Arc<Self>, shards: Vec<Shard>) -> BoxFuture<'static, Result<()>> {
         async move {
             trigger::reclaim(&self.cells, &self.triggers, &shards).await?;
-            alarm::backfill_dead_index(&self, &shards).await
+            alarm::backfill_dead_index(&self, &shards).await?;
+            disk::count_earlier_cells(&self, &shards).await
         }
         .boxed()
     }
@@ -177,6 +192,8 @@ impl Behaviour for Actors {
                 Work::Inbox => inbox::drain(&self, &actor).await,
                 Work::Intents => trigger::dispatch(&self, &actor, None).await,
                 Work::Sweep => conversations::sweep(&self.cells, &actor).await,
+                Work::History => restore::expire(&self, &actor).boxed().await,
+                Work::Restore => restore::resume(&self, &actor).boxed().await,
                 Work::Rebuild(kind) => {
                     let (turn, _chain) = self.begin_turn(&actor).await?;
                     ledger::continue_rebuild(&self.ledgers, turn, &kind).await

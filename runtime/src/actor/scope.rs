@@ -6,12 +6,12 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 
-use super::Actors;
 use super::chains::Chain;
 use super::ledger::Appender;
 use super::residents::Database;
 use super::socket::SocketChanges;
 use super::turn::{Cause, Event, Handled};
+use super::{Actors, disk, restore};
 use crate::app::Class;
 use crate::base::text;
 use crate::cell::{CellId, Cells, Durable, Turn};
@@ -31,6 +31,8 @@ pub struct ActorTurn {
     pub(super) sockets: SocketChanges,
     /// Opened by the first query, unless the actor's instance had it already.
     pub(super) database: Option<Database>,
+    /// Whether the guest has deleted something, which lets the turn go a little over a quota.
+    pub(super) has_deleted: bool,
     /// The host fault with which the guest's last blocking call failed. If the guest returns that
     /// error, it still counts as the host's.
     call_fault: Option<Error>,
@@ -55,11 +57,12 @@ pub struct ModelCaller {
 impl ActorTurn {
     pub(super) fn new(
         actors: &Arc<Actors>,
-        turn: Turn,
+        mut turn: Turn,
         class: Arc<Class>,
         chain: Chain,
         cause: Cause,
     ) -> Self {
+        turn.keep_history(restore::policy_of_class(&class));
         let provenance = cause.provenance.as_ref();
         let parent = provenance.and_then(|provenance| provenance.trace.as_ref());
         let tracer = &actors.apps.host_config().tracer;
@@ -73,6 +76,7 @@ impl ActorTurn {
             chain,
             sockets: SocketChanges::default(),
             database: None,
+            has_deleted: false,
             call_fault: None,
             cause,
             trace,
@@ -176,6 +180,14 @@ impl ActorTurn {
             }),
             error: None,
         })
+    }
+
+    /// Turns the guest's success into an error, if its writes do not fit the disk quotas.
+    pub(super) async fn within_quotas(&mut self, result: Result<String>) -> Result<String> {
+        let json = result?;
+        let limits = self.class.limits();
+        disk::check_quotas(&self.actors.cells, &self.turn, limits, self.has_deleted).await?;
+        Ok(json)
     }
 
     /// Ends the guest's part of the turn. After an error the turn is rolled back.

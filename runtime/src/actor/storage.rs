@@ -89,11 +89,14 @@ impl storage::Host for Guest {
         for key in &present {
             scope.turn.delete(Table::Storage, key.as_bytes());
         }
+        scope.has_deleted |= !present.is_empty();
         Ok(present.len() as u32)
     }
 
     async fn delete_all(&mut self) -> Result<(), Failure> {
-        Ok(ActorTurn::of(self)?.turn.clear(Table::Storage).await?)
+        let scope = ActorTurn::of(self)?;
+        scope.has_deleted = true;
+        Ok(scope.turn.clear(Table::Storage).await?)
     }
 
     async fn entries(&mut self, range: KeyRange) -> Result<Vec<Entry>, Failure> {

@@ -206,6 +206,7 @@ impl Actors {
             }
         }
         conversations::check_imported(&turn, class.limits(), check_message).await?;
+        super::disk::check_quotas(&self.cells, &turn, class.limits(), false).await?;
         conversations::put_imported_files(&self.cells, actor.app(), files).await?;
         let details = json!({"bytes": archive.len()});
         commit_audited(&self.cells, turn, by, "actor.import", details).await

@@ -156,6 +156,7 @@ impl Actors {
             result = scope.end_transaction(result).boxed().await;
             resident.database = scope.database.take();
         }
+        let result = scope.within_quotas(result).await;
         let mut handled = scope.end(result);
 
         class.meters.count(handled.result.is_ok(), began.elapsed());

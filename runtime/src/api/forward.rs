@@ -58,6 +58,7 @@ impl RouteCell {
             ["runs", "{run}"] | ["runs", "{run}", "feed" | "text"] => return None,
             ["actors", "{class}", "{name}", "runs", ..] => return None,
             ["artifacts" | "components" | "versions" | "rollback", ..] => return None,
+            ["classes", ..] => return None,
             ["sources" | "webhooks" | "mcp" | "models", ..] => return None,
             ["actors", "{class}", "{name}", ..] => Kind::Actor,
             ["runs", "{run}", ..] | ["approvals", "{approval}", _] => Kind::Run,

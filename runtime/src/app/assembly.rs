@@ -125,6 +125,7 @@ impl Assembly<'_> {
             info: spec.info,
             grants: Arc::new(spec.grants),
             functions: spec.functions,
+            history: spec.history,
             retry: spec.retry,
             run_retry: spec.run_retry,
             same_meaning: spec.same_meaning,

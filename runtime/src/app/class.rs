@@ -33,6 +33,8 @@ pub struct Class {
     pub migrations: Arc<Migrations>,
     pub grants: Arc<Grants>,
     pub vars: Arc<Vars>,
+    /// How far back its actors can be restored. Zero if history is off.
+    pub history: std::time::Duration,
     pub retry: Retry,
     pub run_retry: Retry,
     pub fact_schemas: BTreeMap<String, Schema>,

@@ -82,6 +82,10 @@ pub async fn release(view: &View, version: u64) -> Result<Release> {
     Ok(stored(view, version).await?.release)
 }
 
+pub async fn deployed_at(view: &View, version: u64) -> Result<Timestamp> {
+    Ok(stored(view, version).await?.deployed_at)
+}
+
 pub async fn current(view: &View) -> Result<Version> {
     let current = pointers(view).await?.current;
     Ok(stored(view, current).await?.into_version(current, current))
@@ -151,8 +155,9 @@ pub async fn make_current(turn: &mut Turn, version: u64, release: Release) -> Re
         turn.put_record(Table::Versions, &key(version), &stored);
     }
     if latest == 0 {
-        // A new app has no actors yet, so none has to be searched for a dead alarm.
+        // A new app has no actors yet, so none has to be searched for a dead alarm, or counted.
         turn.put(Table::DeadAlarmsIndexed, b"", Default::default());
+        turn.put(Table::DiskCounted, b"", Default::default());
     }
     crate::users::ensure_key_salt(turn).await?;
     let pointers = Pointers {

@@ -133,6 +133,8 @@ kinds! {
     Timeout = "timeout", 504, false;
     /// The store's disk is full.
     StoreFull = "store_full", 507, false;
+    /// A write would take an actor or its app over a disk quota.
+    DiskQuotaExceeded = "disk_quota_exceeded", 507, false;
 }
 
 impl ErrorKind {

@@ -143,6 +143,8 @@ limits! {
     WakesPerMinute = "wakes_per_minute", Count, 60, u32::MAX as u64;
     CompileCpu = "compile_cpu", Time, 120_000, YEAR_MS;
     CompileMemory = "compile_memory", Size, 512 * MIB, 1024 * GIB;
+    ActorDisk = "actor_disk", Size, 10 * GIB, 1 << 60;
+    AppDisk = "app_disk", Size, 100 * GIB, 1 << 60;
 }
 
 impl Limit {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-use super::{CellId, Route, Turn, Work};
+use super::{CellId, HistoryPolicy, Route, Turn, Work};
 use crate::Result;
 use crate::store::{Shard, record};
 
@@ -31,6 +31,16 @@ pub trait Behaviour: Send + Sync + 'static {
         _body: Bytes,
     ) -> BoxFuture<'a, Result<()>> {
         unexpected(turn.id(), "mail")
+    }
+
+    /// How the cell's history is kept. `None` if it has none.
+    fn history_policy(&self, _cell: &CellId) -> Option<HistoryPolicy> {
+        None
+    }
+
+    /// Does one turn's worth of what [`Turn::begin_restore`] began.
+    fn continue_restore<'a>(self: Arc<Self>, turn: &'a mut Turn) -> BoxFuture<'a, Result<()>> {
+        unexpected(turn.id(), "a restore")
     }
 
     /// The requests that other nodes can make of these cells.

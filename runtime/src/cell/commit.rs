@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::Cell;
+use super::disk_use::Growth;
 use super::due::Wakeups;
 use super::gate::Gate;
 use crate::Error;
@@ -24,6 +25,8 @@ pub struct Commit {
     pub number: u64,
     pub gate: UnsettledGate,
     pub wakeups: Wakeups,
+    /// `None` if the cell's size stays the same.
+    pub growth: Option<Growth>,
     /// The commit's share of the committer's queue, a permit for each byte.
     pub room: OwnedSemaphorePermit,
     /// Held so that the cell's next turn finds this gate, and with it the pending writes.
@@ -83,6 +86,11 @@ impl Commit {
         self.batch.writes.extend(later.batch.writes);
         self.number = later.number;
         self.wakeups.add(later.wakeups);
+        match (&mut self.growth, later.growth) {
+            (Some(growth), Some(further)) => growth.after = further.after,
+            (growth @ None, further) => *growth = further,
+            (Some(_), None) => {}
+        }
         self.room.merge(later.room);
         self.after_commit.extend(later.after_commit);
     }

@@ -140,9 +140,14 @@ impl CommitThread {
         group
     }
 
-    fn commit(&self, group: Vec<Commit>) {
+    fn commit(&self, mut group: Vec<Commit>) {
         if group.is_empty() {
             return;
+        }
+        for commit in &mut group {
+            if let Some(growth) = &commit.growth {
+                growth.apply(&mut commit.batch);
+            }
         }
         let batches: Vec<_> = group.iter().map(|commit| &commit.batch).collect();
         let refused_shards = self.store.commit(&batches);
@@ -172,7 +177,12 @@ impl CommitThread {
                 }
                 commit.gate.committed(commit.number, &commit.batch.writes);
             }
-            Err(error) => commit.gate.fail(error),
+            Err(error) => {
+                if let Some(growth) = &commit.growth {
+                    growth.revert(&commit.batch);
+                }
+                commit.gate.fail(error)
+            }
         }
         commit.cell.committed.notify_waiters();
     }

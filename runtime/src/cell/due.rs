@@ -41,6 +41,10 @@ pub enum Work {
     ModelChecks,
     /// Go on with a governor's erasures.
     Erase,
+    /// Drop the epochs of an actor's history that have expired.
+    History,
+    /// Go on with the restore of an actor or of a class.
+    Restore,
 }
 
 impl Record for Work {}

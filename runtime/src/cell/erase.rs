@@ -3,6 +3,8 @@
 //! A row's key holds its table's generation. Raising the generation hides all rows at once, and the
 //! due work `Purge` deletes them later.
 
+use super::footprint::Footprint;
+use super::history::Removal;
 use super::{Turn, Work};
 use crate::store::keys::{self, Table};
 use crate::store::{Row, Scan, record};
@@ -28,6 +30,12 @@ impl Turn {
             self.set_due(&record::decode(&work)?, None).await?;
         }
         let id = self.id().clone();
+        if id.kind().is_measured() {
+            // It goes first, so that the scan below never raises its table's generation.
+            self.write(Footprint::key(&id), None);
+            self.set_footprint(Footprint::default());
+            self.removal = Removal::Everything;
+        }
         let cell_prefix = keys::cell(id.shard(), id.as_bytes());
         let mut rest = Scan::prefix(&cell_prefix)
             .after(&self.key(Table::Head as u8, b""))
@@ -51,9 +59,14 @@ impl Turn {
             .await
     }
 
-    /// Deletes some rows of past generations.
+    /// Deletes some rows of past generations, other than those that the cell's history keeps.
     pub(super) async fn purge(&mut self) -> Result<()> {
-        for (table, generation) in self.generations.clone() {
+        let stored = self.stored_footprint();
+        let history = stored.and_then(|footprint| footprint.history.as_ref());
+        let kept_from = history.map(|history| history.kept_from.clone());
+        let kept_from = kept_from.unwrap_or_default();
+        for (table, current) in self.generations.clone() {
+            let generation = kept_from.get(&table).copied().unwrap_or(current);
             let prefix = keys::table(self.id().shard(), self.id().as_bytes(), table);
             let past = Scan::all()
                 .before(&generation.to_be_bytes())

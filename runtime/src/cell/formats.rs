@@ -51,5 +51,7 @@ fn due_work_keeps_its_bytes() {
         Sweep => b"\x0b",
         ModelChecks => b"\x0c",
         Erase => b"\x0d",
+        History => b"\x0e",
+        Restore => b"\x0f",
     });
 }

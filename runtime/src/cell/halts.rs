@@ -69,7 +69,12 @@ impl Halts {
     pub(super) fn holds_back(&self, cell: &CellId, work: &Work) -> bool {
         let is_housekeeping = matches!(
             work,
-            Work::Deliver(_) | Work::Release | Work::Expire | Work::Purge
+            Work::Deliver(_)
+                | Work::Release
+                | Work::Expire
+                | Work::Purge
+                | Work::History
+                | Work::Restore
         );
         cell.kind() == Kind::Actor && !is_housekeeping && self.is_held(cell)
     }

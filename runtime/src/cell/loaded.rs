@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::commit::LatestCommit;
+use super::footprint::Footprint;
 use super::gate::Gate;
+use super::overwrites::RecentRows;
 use super::view::Generations;
 use super::{CellId, Cells};
-use crate::Result;
 use crate::store::{Scan, ShardGuard, keys};
+use crate::{Result, Timestamp};
 
 pub struct Loaded {
     pub gate: Arc<Gate>,
@@ -17,6 +19,11 @@ pub struct Loaded {
     pub latest_commit: LatestCommit,
     pub memo: Option<Memo>,
     pub stopwatch: Option<Stopwatch>,
+    /// `None` if the cell has no such row.
+    pub(super) footprint: Option<Box<Footprint>>,
+    pub(super) recent: RecentRows,
+    /// When a turn last wrote something that has history, if one has since the cell was loaded.
+    pub last_write_at: Option<Timestamp>,
 }
 
 /// A decoded row that one turn leaves for the next. The cell never looks inside.
@@ -45,17 +52,24 @@ impl Loaded {
         expect: Expect,
     ) -> Result<Self> {
         let is_new = expect == Expect::New && has_no_rows(cells, id).await?;
-        let generations = if is_new {
-            Generations::new()
-        } else {
-            cells.view(id).await?.generations
-        };
+        let mut generations = Generations::new();
+        let mut footprint = None;
+        if !is_new {
+            let view = cells.view(id).await?;
+            if id.kind().is_measured() {
+                footprint = view.read_footprint().await?.map(Box::new);
+            }
+            generations = view.generations;
+        }
         Ok(Self {
             gate: Arc::new(Gate::new(shard_guard.tenure.clone(), is_new)),
             generations,
             latest_commit: LatestCommit::default(),
             memo: None,
             stopwatch: None,
+            footprint,
+            recent: RecentRows::default(),
+            last_write_at: None,
         })
     }
 }

@@ -8,6 +8,10 @@
 //!   `behaviour` is the trait for each kind of cell.
 //! - A turn: `view` reads and `turn` writes. `erase` empties tables, `gaps` lets scans skip deleted
 //!   rows, and `receipts` recognises repeats.
+//! - Disk use: `footprint` is a cell's, and `disk_use` an app's. `recorder` keeps both up to date
+//!   from what a turn `overwrites`.
+//! - Going back: `history` is an actor's undo log, which `recorder` writes, `rewind` reads, and
+//!   `expiry` trims.
 //! - Committing: `commit` joins a cell's turns, `cork` holds them back, and `committer` syncs them.
 //!   `gate` holds output until then, and `watch` waits for a commit.
 //! - Due work: `due` stores it, and `due_index` reads it by time. The `pump` gives each cell a
@@ -23,27 +27,34 @@ mod commit;
 mod committer;
 mod cork;
 mod delivery;
+mod disk_use;
 mod driver;
 mod due;
 mod due_index;
 mod erase;
+mod expiry;
 mod fence;
+mod footprint;
 #[cfg(test)]
 mod formats;
 mod gaps;
 mod gate;
 mod halts;
+mod history;
 mod id;
 mod loaded;
 mod lock;
 mod outbox;
+mod overwrites;
 mod ownership;
 mod pump;
 #[cfg(test)]
 mod queue_tests;
 mod receipts;
+mod recorder;
 mod refresh;
 mod requests;
+mod rewind;
 mod survey;
 mod tasks;
 #[cfg(test)]
@@ -55,6 +66,7 @@ mod wipe;
 
 use std::sync::{Arc, OnceLock, Weak};
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 pub use self::behaviour::Behaviour;
@@ -62,11 +74,14 @@ use self::committer::Committer;
 pub use self::cork::Cork;
 #[cfg(test)]
 pub use self::delivery::TakeMail;
+use self::disk_use::AppUses;
+pub use self::disk_use::{DiskUse, over_quota};
 pub use self::due::Work;
 pub use self::fence::Fences;
 pub use self::gate::Durable;
 use self::halts::Halts;
 pub use self::halts::WHOLE_APP;
+pub use self::history::{EPOCH_LENGTH, HISTORY_TABLES, HistoryPolicy, Mark};
 pub use self::id::{CellId, Kind};
 use self::loaded::Expect;
 pub use self::lock::QueuedCaller;
@@ -77,6 +92,7 @@ pub use self::receipts::Receipt;
 #[cfg(any(test, feature = "__fuzz"))]
 pub use self::requests::PeerRequest;
 pub use self::requests::{Peers, Request, Route};
+pub use self::rewind::{Moment, PastRow, Rewind};
 pub use self::survey::{FoundKey, Survey};
 pub use self::tasks::Tasks;
 pub use self::turn::{Life, Turn};
@@ -93,6 +109,8 @@ pub struct Cells {
     pub tasks: Tasks,
     pub halts: Halts,
     pub fences: Fences,
+    started_at: Timestamp,
+    app_uses: AppUses,
     committer: Committer,
     pump: Arc<Pump>,
     /// The calls of [`Behaviour::take_over`] that are under way.
@@ -112,6 +130,8 @@ impl Cells {
         let committer = Committer::start(store.clone(), pump.clone())?;
         Ok(Arc::new(Self {
             store,
+            started_at: clock.now(),
+            app_uses: AppUses::default(),
             clock,
             tasks: Tasks::default(),
             halts: Halts::default(),
@@ -169,9 +189,24 @@ impl Cells {
     /// another node owns the cell, and as unavailable if the cell is being erased.
     pub async fn turn(self: &Arc<Self>, id: &CellId) -> Result<Turn> {
         let cell = self.cell(id);
-        let lock = cell.state.clone().lock_owned().await;
-        self.fences.check(id)?;
-        Turn::begin(self.clone(), cell, lock, Expect::Stored).await
+        loop {
+            let lock = cell.state.clone().lock_owned().await;
+            self.fences.check(id)?;
+            let turn = Turn::begin(self.clone(), cell.clone(), lock, Expect::Stored).await?;
+            if !turn.is_restoring() {
+                return Ok(turn);
+            }
+            self.continue_restore(turn).await?;
+        }
+    }
+
+    /// Spends a turn on the restore that the cell must finish before anything else.
+    fn continue_restore(&self, mut turn: Turn) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let behaviour = self.behaviour(turn.id().kind())?;
+            behaviour.continue_restore(&mut turn).await?;
+            turn.commit().await
+        })
     }
 
     /// As [`Cells::turn`], for a cell that probably has nothing stored. If one read confirms that,
@@ -191,7 +226,7 @@ impl Cells {
         };
         self.fences.check(id)?;
         let turn = Turn::begin(self.clone(), cell, lock, Expect::Stored).await?;
-        Ok(Some(turn))
+        Ok((!turn.is_restoring()).then_some(turn))
     }
 
     /// Reads what is durable of a cell, without waiting for its turn.

@@ -1,7 +1,7 @@
 //! One transaction of one cell.
 
 use std::any::Any;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,9 +10,12 @@ use serde::Serialize;
 use tokio::sync::OwnedMutexGuard;
 
 use super::commit::{AfterCommit, Commit, UnsettledGate};
+use super::disk_use::{DiskUse, Growth};
 use super::due::Wakeups;
+use super::footprint::Footprint;
 use super::gaps::Gaps;
 use super::gate::{Durable, Gate};
+use super::history::{HistoryPolicy, Removal};
 use super::loaded::{Expect, Loaded, Memo, Stopwatch};
 use super::view::View;
 use super::{Cell, Cells};
@@ -30,13 +33,28 @@ pub struct Turn {
     bytes: usize,
     pub(super) wakeups: Wakeups,
     pub(super) messages_sent: u64,
-    lock: OwnedMutexGuard<Option<Loaded>>,
+    pub(super) lock: OwnedMutexGuard<Option<Loaded>>,
     life: Life,
     after_commit: Vec<AfterCommit>,
     /// What the previous turn gave to [`Turn::submit_leaving`].
     memo: Option<Memo>,
     shard_guard: ShardGuard,
-    cells: Arc<Cells>,
+    pub(super) cells: Arc<Cells>,
+    /// The footprint, if the turn has changed it other than by writing rows.
+    pub(super) new_footprint: Option<Box<Footprint>>,
+    /// The footprint before this turn, of a cell that has none stored.
+    pub(super) counted_footprint: OnceLock<Box<Footprint>>,
+    pub(super) history_policy: Option<HistoryPolicy>,
+    pub(super) removal: Removal,
+}
+
+/// What a turn hands to the committer.
+#[derive(Default)]
+pub(super) struct TurnBatch {
+    pub writes: Writes,
+    pub bytes: usize,
+    pub wakeups: Wakeups,
+    pub after_commit: Vec<AfterCommit>,
 }
 
 /// One period of a cell in memory: from its load until a failed commit or a lost lease resets it.
@@ -118,6 +136,10 @@ impl Turn {
             memo,
             shard_guard,
             cells,
+            new_footprint: None,
+            counted_footprint: OnceLock::new(),
+            history_policy: None,
+            removal: Removal::Nothing,
         })
     }
 
@@ -230,6 +252,8 @@ impl Turn {
         self.bytes = 0;
         self.wakeups = Wakeups::default();
         self.messages_sent = 0;
+        self.new_footprint = None;
+        self.removal = Removal::Nothing;
         if let Some(loaded) = &*self.lock {
             self.view.generations.clone_from(&loaded.generations);
         }
@@ -259,39 +283,90 @@ impl Turn {
         memo: Option<Memo>,
         submitted: impl FnOnce(),
     ) -> Result<Durable> {
-        let Life { cell, gate } = self.life;
+        let changes = self.changes();
+        let mut footprint = None;
+        let mut recent = None;
+        let makes_history = changes.makes_history();
+        if !changes.is_empty() || self.new_footprint.is_some() {
+            let recorded = Box::pin(self.record_changes(changes)).await?;
+            footprint = recorded.footprint;
+            recent = Some(recorded.recent);
+        }
+        if !self.view.writes.is_empty() {
+            let batch = TurnBatch {
+                writes: std::mem::take(&mut self.view.writes),
+                bytes: self.bytes,
+                wakeups: self.wakeups,
+                after_commit: std::mem::take(&mut self.after_commit),
+            };
+            self.enqueue(batch, footprint).await?;
+        }
         let Some(loaded) = &mut *self.lock else {
             return Err(Error::stopping());
         };
-        if !self.view.writes.is_empty() {
-            let committer = &self.cells.committer;
-            let room = committer.reserve(self.bytes).await?;
+        if let Some(recent) = recent {
+            loaded.recent = recent;
+        }
+        if loaded.generations != self.view.generations {
             loaded.generations = self.view.generations;
-            let batch = Batch {
-                shard: cell.id.shard(),
-                epoch: self.shard_guard.tenure.epoch,
-                writes: self.view.writes,
-            };
-            let number = gate.submit(&batch.writes);
-            let commit = Commit {
-                batch,
-                number,
-                gate: UnsettledGate::new(gate.clone()),
-                wakeups: self.wakeups,
-                room,
-                cell,
-                after_commit: self.after_commit,
-                is_cells_first: number == 1 && gate.is_new(),
-                _shard_guard: self.shard_guard.clone(),
-            };
-            let max_bytes = self.cells.store.max_joined_bytes();
-            if let Some(queued) = loaded.latest_commit.add(commit, max_bytes) {
-                gate.enqueue(queued, committer);
-            }
+            // A generation's number can be used again.
+            loaded.recent = Default::default();
+        }
+        if makes_history {
+            loaded.last_write_at = Some(self.cells.clock.now());
         }
         loaded.memo = memo;
         submitted();
-        Ok(gate.barrier())
+        Ok(self.life.gate.barrier())
+    }
+
+    /// Hands a batch to the committer. `footprint` is the one that it writes, if any.
+    pub(super) async fn enqueue(
+        &mut self,
+        batch: TurnBatch,
+        footprint: Option<Footprint>,
+    ) -> Result<()> {
+        let epoch = self.shard_guard.tenure.epoch;
+        let stored = self.stored_footprint();
+        let before = stored.map_or(DiskUse::default(), Footprint::disk_use);
+        let after = footprint.as_ref().map_or(before, Footprint::disk_use);
+        let mut growth = None;
+        if after != before {
+            let app = Box::pin(self.cells.app_use_for(&self.view.id, epoch)).await?;
+            growth = Some(Growth { app, before, after });
+        }
+        let committer = &self.cells.committer;
+        let room = committer.reserve(batch.bytes).await?;
+
+        let Life { cell, gate } = &self.life;
+        let Some(loaded) = &mut *self.lock else {
+            return Err(Error::stopping());
+        };
+        if let Some(footprint) = footprint {
+            loaded.footprint = (!footprint.is_empty()).then(|| Box::new(footprint));
+        }
+        let number = gate.submit(&batch.writes);
+        let commit = Commit {
+            batch: Batch {
+                shard: cell.id.shard(),
+                epoch,
+                writes: batch.writes,
+            },
+            number,
+            gate: UnsettledGate::new(gate.clone()),
+            wakeups: batch.wakeups,
+            growth,
+            room,
+            cell: cell.clone(),
+            after_commit: batch.after_commit,
+            is_cells_first: number == 1 && gate.is_new(),
+            _shard_guard: self.shard_guard.clone(),
+        };
+        let max_bytes = self.cells.store.max_joined_bytes();
+        if let Some(queued) = loaded.latest_commit.add(commit, max_bytes) {
+            gate.enqueue(queued, committer);
+        }
+        Ok(())
     }
 
     /// Submits the writes, and waits until they are durable.

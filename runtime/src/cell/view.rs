@@ -71,10 +71,13 @@ impl View {
 
     /// Whether the key has a value, even a damaged one.
     pub async fn contains(&self, table: Table, key: &[u8]) -> Result<bool> {
-        let key = self.key(table as u8, key);
-        match self.uncommitted(&key) {
+        self.contains_raw(&self.key(table as u8, key)).await
+    }
+
+    pub(super) async fn contains_raw(&self, key: &[u8]) -> Result<bool> {
+        match self.uncommitted(key) {
             Some(written) => Ok(written.is_some()),
-            None => self.record_fault(self.store.contains(&key).await),
+            None => self.record_fault(self.store.contains(key).await),
         }
     }
 
@@ -138,7 +141,7 @@ impl View {
             .or_else(|| self.gate.as_ref()?.pending(key))
     }
 
-    async fn get_raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
+    pub(super) async fn get_raw(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.uncommitted(key) {
             Some(written) => Ok(written),
             None => self.record_fault(self.store.get(key).await),
@@ -199,6 +202,14 @@ impl View {
         }
         gate.with_gaps(|gaps| gaps.learn(scan, &rows));
         Ok(rows)
+    }
+
+    /// For a view that lacks the current turn's writes, of which the gaps know.
+    pub(super) async fn scan_without_gaps(&self, scan: &Scan) -> Result<Vec<Row>> {
+        match &self.gate {
+            Some(gate) => self.scan_through_writes(gate, scan).await,
+            None => self.store.scan(scan.clone()).await,
+        }
     }
 
     async fn scan_through_writes(&self, gate: &Gate, scan: &Scan) -> Result<Vec<Row>> {

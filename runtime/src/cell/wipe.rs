@@ -342,6 +342,7 @@ impl Request for WipeShard {
                 cells.delete_keys(writer, rows, |_| true).await?;
             }
         }
+        cells.app_uses.reset(app, shard);
         Ok(())
     }
 }

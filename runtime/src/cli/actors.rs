@@ -133,6 +133,8 @@ pub enum ActorsCommand {
     Delete(ActorArg),
     /// Erase an actor for good, with its history, runs, messages, logs and name in the audit chain
     Erase(ActorArg),
+    #[command(flatten)]
+    Restore(super::restore::Command),
 }
 
 fn describe_sent(sent: &Value) -> String {
@@ -269,6 +271,7 @@ impl ActorsCommand {
                 client.execute(request, "Imported").await
             }
             Self::Erase(target) => client.execute(target.post(&["erase"]), "Erased").await,
+            Self::Restore(command) => command.run(client).await,
             Self::Delete(target) => client.execute(target.delete(&[]), "Deleted").await,
         }
     }

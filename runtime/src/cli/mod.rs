@@ -9,7 +9,7 @@
 //!   `test_server`, and `data` for a store as a whole.
 //! - Apps on a server: `apps`, `access`, `govern`, `retention`, `audit`, `mcp` for sign-ins,
 //!   `models` for their check, and `agents` for secrets, approvals, pools and quotas.
-//! - Their work: `actors`, `history` (ledgers and intents), `conversations`, `sql`, `runs`,
+//! - Their work: `actors` with `restore`, `history` (ledgers and intents), `conversations`, `sql`, `runs`,
 //!   `topics` and `observe`.
 
 mod access;
@@ -32,6 +32,7 @@ mod observe;
 mod output;
 mod packs;
 mod request;
+mod restore;
 mod retention;
 mod runs;
 mod serve;

@@ -1,6 +1,7 @@
 //! Classes of actors: their grants, and the paths `CLASS/MEMBER` by which other tables name them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -8,6 +9,7 @@ use toml::Spanned;
 use super::rules::RuleTable;
 use super::values::{RetryTable, Scalar};
 use super::{AgentGrants, ClassInfo, Context, HostFunction, Manifest, Schema, invalid};
+use crate::base::limits::parse_duration;
 use crate::base::retry::Retry;
 use crate::base::text;
 use crate::sandbox::Grants;
@@ -15,6 +17,9 @@ use crate::sandbox::egress::{Allowlist, Secrets};
 use crate::{ErrorKind, Limits, Result};
 
 const DEFAULT_RUN_ATTEMPTS: u32 = 4;
+pub const DEFAULT_HISTORY: Duration = Duration::from_secs(7 * 86_400);
+const MIN_HISTORY: Duration = Duration::from_secs(60);
+const MAX_HISTORY: Duration = Duration::from_secs(365 * 86_400);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -24,6 +29,7 @@ pub struct ClassTable {
     pub functions: Vec<Spanned<String>>,
     pub limits: BTreeMap<String, Spanned<Scalar>>,
     pub migrations: Option<Spanned<String>>,
+    pub history: Option<Spanned<Scalar>>,
     pub retry: RetryTable,
     pub run_retry: RetryTable,
     pub secrets: Vec<Spanned<String>>,
@@ -48,6 +54,8 @@ pub struct ClassSpec {
     /// These have no folder, which only the operator can grant.
     pub grants: Grants,
     pub functions: BTreeMap<String, HostFunction>,
+    /// How far back its actors can be restored. Zero if history is off.
+    pub history: Duration,
     pub retry: Retry,
     pub run_retry: Retry,
     /// By projection, the earlier component whose rows the manifest declares to be still right.
@@ -130,6 +138,7 @@ impl ClassSpec {
             component: table.component_path(manifest),
             migrations: table.migrations.clone().map(Spanned::into_inner),
             grants,
+            history: table.check_history(manifest)?,
             retry: table.retry.check(manifest, Retry::default().attempts)?,
             run_retry: table.run_retry.check(manifest, DEFAULT_RUN_ATTEMPTS)?,
             functions: table.check_functions(context)?,
@@ -203,6 +212,19 @@ impl ClassTable {
             })?;
         }
         Ok(limits)
+    }
+
+    fn check_history(&self, manifest: &Manifest) -> Result<Duration> {
+        let Some(given) = &self.history else {
+            return Ok(DEFAULT_HISTORY);
+        };
+        manifest.check(given, |Scalar(text)| match parse_duration(text) {
+            _ if text == "off" => Ok(Duration::ZERO),
+            Ok(span) if (MIN_HISTORY..=MAX_HISTORY).contains(&span) => Ok(span),
+            _ => Err(invalid(
+                "`history` must be a time from \"1m\" to \"365d\", or \"off\"",
+            )),
+        })
     }
 
     fn check_egress(&self, context: &Context) -> Result<Allowlist> {

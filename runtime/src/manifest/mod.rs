@@ -49,7 +49,7 @@ mod web;
 
 #[cfg(feature = "cli")]
 pub use self::classes::ClassTable;
-pub use self::classes::{ClassSpec, covers};
+pub use self::classes::{ClassSpec, DEFAULT_HISTORY, covers};
 pub use self::context::{Context, HostFunction, HostOffer};
 pub use self::declarations::Declarations;
 pub use self::description::{

@@ -151,6 +151,9 @@ impl App {
         apps.check(&self.name)?;
         let limits = &apps.host_config().limits;
         limits.check(crate::Limit::ValueSize, content.len(), "the artifact")?;
+        cells
+            .check_app_quota(&self.name, content.len() as u64, limits)
+            .await?;
         blobs::put(cells, &self.name, BlobKind::Pinned, content).await
     }
 

@@ -27,6 +27,7 @@ mod master_key;
 mod mcp;
 mod observe;
 mod open;
+mod restore;
 mod run;
 mod sql;
 mod ticket;

@@ -89,6 +89,11 @@ fn pinned_tables() -> Vec<u8> {
         Schedules => 144,
         Notifications => 145,
         // Added after release 0.1.0.
+        Footprint => 56,
+        Undo => 57,
+        Epochs => 58,
+        Restore => 59,
+        DiskCounted => 60,
         ClassNames => 20,
         StartRelease => 21,
         Reducers => 22,
@@ -141,6 +146,7 @@ fn pinned_indexes() -> Vec<u8> {
         DeadAlarms => 21,
         ConversationFiles => 22,
         Erasures => 27,
+        DiskUse => 24,
     })
     .to_vec()
 }

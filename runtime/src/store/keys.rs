@@ -106,6 +106,18 @@ pub enum Table {
     /// Nothing: the names of the migrations that the database has had.
     SqlState = 53,
 
+    /// Nothing: the size of each table of an actor, a run or a blob, and the state of its history.
+    Footprint = 56,
+    /// Epoch, table, key: the value that the key had when the epoch began.
+    Undo = 57,
+    /// Number: an epoch of an actor's history, other than the latest.
+    Epochs = 58,
+    /// Nothing: the restore or the copy that is under way. `class`, in the actor without a name:
+    /// the latest restore of its class.
+    Restore = 59,
+    /// Nothing: nothing. `Index::DiskUse` counts all cells of the app whose cell this is.
+    DiskCounted = 60,
+
     /// Nothing: the fold of a run's log.
     RunHead = 64,
     /// Number: an entry.
@@ -307,6 +319,9 @@ pub enum Index {
     ConversationFiles = 22,
     /// App, 0, the cell of an actor, a run or the app: that cell. It is being erased.
     Erasures = 27,
+    /// App, 0, the shard's number: what the app's cells in that shard store. The committer writes
+    /// it.
+    DiskUse = 24,
 }
 
 /// The prefix of all rows of a cell.
@@ -348,6 +363,28 @@ pub fn row(shard: Shard, cell: &[u8], table: u8, generation: u32, key: &[u8]) ->
     ]
     .concat()
     .into()
+}
+
+/// The table, the generation and the key of a row, if it is one of that cell.
+pub fn split_row<'a>(key: &'a [u8], cell: &[u8]) -> Option<(u8, u32, &'a [u8])> {
+    let [_, _, ROWS, rest @ ..] = key else {
+        return None;
+    };
+    let (table, rest) = rest.strip_prefix(cell)?.split_first()?;
+    let (generation, key) = rest.split_first_chunk()?;
+    Some((*table, u32::from_be_bytes(*generation), key))
+}
+
+/// A key of [`Table::Undo`].
+pub fn undo(epoch: u64, table: Table, key: &[u8]) -> Vec<u8> {
+    [&epoch.to_be_bytes()[..], &[table as u8], key].concat()
+}
+
+pub fn split_undo(key: &[u8]) -> Result<(u64, u8, &[u8])> {
+    match key.split_first_chunk() {
+        Some((epoch, [table, key @ ..])) => Ok((u64::from_be_bytes(*epoch), *table, key)),
+        _ => Err(record::damaged("a saved value lacks its epoch")),
+    }
 }
 
 /// The prefix of a shard's due work. The rest of each key is `timed(at, cell work)`.

@@ -88,6 +88,10 @@ impl artifacts::Host for Guest {
             .limits
             .check(Limit::ValueSize, content.len(), "the artifact")?;
         let (cells, actor) = self.reach_outside().await?;
+        let grants = self.grants.clone();
+        cells
+            .check_app_quota(actor.app(), content.len() as u64, &grants.limits)
+            .await?;
         Ok(blobs::pin_for(&cells, &actor, content.into()).await?)
     }
 

@@ -20,7 +20,9 @@ mod reducer;
 
 use std::sync::Arc;
 
-pub use self::facts::{Fact, FactFilter, append_runtime_fact, check_fact, last_seq};
+pub use self::facts::{
+    Fact, FactFilter, append_runtime_fact, check_fact, last_seq, last_seq_of_kind,
+};
 pub use self::in_turn::{Appender, append, read};
 pub use self::projection::{ProjectionRow, ProjectionState, ProjectionStatus};
 pub use self::rebuild::continue_rebuild;

@@ -2,7 +2,7 @@
 
 use futures_util::FutureExt;
 
-use super::store_pages;
+use super::{may_delete, store_pages};
 use crate::Result;
 use crate::actor::ActorTurn;
 use crate::cell::View;
@@ -77,7 +77,9 @@ impl sql::Host for Guest {
             names: &names,
             author: Author::App,
         };
-        let (connection, pages) = ActorTurn::of(self)?.connect().await?;
+        let scope = ActorTurn::of(self)?;
+        scope.has_deleted = scope.has_deleted || may_delete(query.text);
+        let (connection, pages) = scope.connect().await?;
         Ok(connection.exec(pages, query).await?)
     }
 

@@ -92,6 +92,12 @@ pub fn check_imported(table: Table, key: &[u8], value: &[u8]) -> Result<()> {
     Ok(())
 }
 
+/// Whether a query may delete rows. A wrong guess only lets its turn go a little over a disk quota.
+fn may_delete(query: &str) -> bool {
+    let mut words = query.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
+    words.any(|word| word.eq_ignore_ascii_case("delete") || word.eq_ignore_ascii_case("drop"))
+}
+
 impl Actors {
     /// Applies the class's migrations that the actor has not had, as part of the turn. They get the
     /// class's limits to themselves. Returns the database if it is open and can be used on.

@@ -5,9 +5,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{SqlValue, store_pages};
+use super::{SqlValue, may_delete, store_pages};
 use crate::actor::Actors;
 use crate::actor::audit::commit_audited;
+use crate::actor::disk::check_quotas;
 use crate::actor::lookup::class_of;
 use crate::cell::{CellId, View};
 use crate::sandbox::sqlite::{Author, Connection, Query};
@@ -92,6 +93,8 @@ impl Actors {
         match done {
             Ok((rows, writes)) if query.write => {
                 store_pages(&mut turn, writes);
+                let has_deleted = may_delete(&query.query);
+                check_quotas(&self.cells, &turn, class.limits(), has_deleted).await?;
                 self.residents.evict(actor);
                 let end = query.query.floor_char_boundary(AUDITED_QUERY_BYTES);
                 let details = json!({"sql": query.query[..end], "changes": rows.changes});

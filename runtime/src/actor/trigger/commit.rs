@@ -33,7 +33,8 @@ pub async fn settle(
             };
             let mut scope = ActorTurn::new(actors, turn, class, chain, cause);
             intent.remove(&mut scope.turn).await?;
-            let (scope, result) = call_commit(actors, scope, &intent, outcome.clone()).await;
+            let (mut scope, result) = call_commit(actors, scope, &intent, outcome.clone()).await;
+            let result = scope.within_quotas(result).await;
             scope.end(result)
         }
         Err(error) => Handled::failed(turn, error),

@@ -2,7 +2,7 @@
 //! the handlers follow it.
 //!
 //! - Apps: `apps`, `secrets`, `mcp_servers`, `settings`, `tokens`, `models`, `pools` and `audit`.
-//! - Actors: `actors`, `conversations`, `sql`, `ledger`, `intents`, `sockets` and `streams`.
+//! - Actors: `actors`, `conversations`, `sql`, `ledger`, `restore`, `intents`, `sockets` and `streams`.
 //! - Runs: `runs`, `reruns`, `jobs`, `approvals`, `artifacts`, and `observe` for reports and costs.
 //! - What starts work: `sources` (schedules and webhooks), `topics` and `mcp`.
 //! - `erasure` erases actors and runs, and deletes apps.
@@ -26,6 +26,7 @@ mod models;
 mod observe;
 mod pools;
 mod reruns;
+mod restore;
 mod runs;
 mod secrets;
 mod settings;
@@ -62,6 +63,7 @@ pub fn add_all(routes: &mut Routes) {
     observe::add(routes);
     pools::add(routes);
     reruns::add(routes);
+    restore::add(routes);
     runs::add(routes);
     secrets::add(routes);
     settings::add(routes);

@@ -62,7 +62,9 @@ impl Admissions {
         };
 
         let needs_approval = self.needs_approval(turn, &counters, &request).await?;
+        let disk_full = self.disk_refusal(turn.id().app()).await?;
         let input = PolicyInput {
+            disk_full,
             settings: &settings,
             run: &request,
             spent: counters.spent_since(settings.billing_period.start(now)),
@@ -172,6 +174,15 @@ impl Admissions {
             return Err(ErrorKind::Overloaded.error(message));
         }
         Ok(())
+    }
+
+    /// The error for a new run, if the app is at its disk quota.
+    async fn disk_refusal(&self, app: &str) -> Result<Option<Error>> {
+        let limits = &self.runs.apps.host_config().limits;
+        match self.runs.cells.check_app_quota(app, 1, limits).await {
+            Err(error) if error.kind() == ErrorKind::DiskQuotaExceeded => Ok(Some(error)),
+            checked => checked.map(|()| None),
+        }
     }
 
     /// Fails if the app cannot hold one more run.

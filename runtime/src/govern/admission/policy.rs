@@ -25,7 +25,7 @@ use crate::base::clock::whole_ms;
 use crate::govern::settings::Settings;
 use crate::manifest::covers;
 use crate::run::{AdmissionDecision, AdmissionRequest, EvaluationPoint};
-use crate::{ErrorKind, Usd};
+use crate::{Error, ErrorKind, Usd};
 
 type Rule = fn(&PolicyInput) -> Option<AdmissionDecision>;
 
@@ -35,6 +35,7 @@ const RULES: &[(&str, Rule)] = &[
     ("isolation", isolation),
     ("pause", pause),
     ("budget", budget),
+    ("disk_quota", disk_quota),
     ("concurrency", concurrency),
     ("dark_launch", dark_launch),
     ("approval", approval),
@@ -50,6 +51,8 @@ pub struct PolicyInput<'a> {
     pub active_runs: u64,
     /// The manifest asks for approval of this handler, or an earlier start of it awaits one.
     pub needs_approval: bool,
+    /// The refusal of a write, if the app is at its disk quota.
+    pub disk_full: Option<Error>,
 }
 
 impl PolicyInput<'_> {
@@ -126,6 +129,13 @@ fn budget(input: &PolicyInput) -> Option<AdmissionDecision> {
          over its `budget_ceiling_usd` of {ceiling}; raise that"
     );
     deny(ErrorKind::BudgetCeilingExceeded, message)
+}
+
+/// Work that is under way, or was admitted before, may finish.
+fn disk_quota(input: &PolicyInput) -> Option<AdmissionDecision> {
+    let is_new = input.run.point == EvaluationPoint::Start || input.run.replaces.is_some();
+    let refusal = input.disk_full.clone().filter(|_| is_new)?;
+    Some(AdmissionDecision::Deny(refusal))
 }
 
 fn concurrency(input: &PolicyInput) -> Option<AdmissionDecision> {
