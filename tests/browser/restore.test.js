@@ -1,8 +1,8 @@
 // Going back in time, and disk use.
 
 import assert from "node:assert/strict";
-import { attempt, inTab, open, sees, seesInDialog, server, setUp } from "./harness/suite.js";
 import { press } from "./harness/browser.js";
+import { attempt, inTab, open, sees, seesInDialog, server, setUp } from "./harness/suite.js";
 
 setUp({ apps: ["examples/counter"] });
 
