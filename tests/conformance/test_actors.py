@@ -90,7 +90,7 @@ class Description(Case):
     def test_classes_have_the_same_parts_in_each_language(self) -> None:
         classes = self.app["classes"]
         names = {"account", "agent", "clerk", "reader", "relay", "room", "shelf", "worker"}
-        names |= {"customer-v1", "customer-v2", "customer-v3"}
+        names |= {"catalog", "customer-v1", "customer-v2", "customer-v3"}
         self.assertEqual(set(classes), names)
         self.assertEqual({name for name in names if classes[name]["alarm"]}, {"shelf"})
         self.assertEqual(set(classes["agent"]["methods"]), {"remember", "remembered"})
