@@ -92,7 +92,9 @@ fn write_response(response: Response, destination: ResponseOutparam) {
         StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED
     );
     if let Some(length) = body.known_length().filter(|_| !has_no_body) {
-        head.headers.insert(header::CONTENT_LENGTH, length.into());
+        // The answer to a HEAD has a length of its own.
+        let declared = head.headers.entry(header::CONTENT_LENGTH);
+        declared.or_insert(length.into());
     }
     let fields = Fields::new();
     for (name, value) in &head.headers {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper_util::service::TowerToHyperService;
+use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -12,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::connection::Acceptor;
 use super::web::WebAcceptor;
 use super::{Access, WebOptions};
+use crate::base::shares::share_of;
 use crate::{ErrorKind, Result, Runtime};
 
 /// Of each listener.
@@ -42,6 +44,13 @@ impl Listeners {
             ..self
         }
     }
+}
+
+/// Anyone can open these, so they leave a quarter of the process's files to the API and the store.
+fn max_web_connections() -> usize {
+    let open_files = getrlimit(Resource::Nofile).current;
+    let open_files = open_files.and_then(|count| usize::try_from(count).ok());
+    MAX_CONNECTIONS.min(share_of(open_files.unwrap_or(usize::MAX), 0))
 }
 
 /// The next connection, if there is a listener.
@@ -96,11 +105,9 @@ pub async fn serve_on(
     let sockets = tokio_util::task::TaskTracker::new();
     let (router, api) =
         super::build_router(runtime.clone(), access, draining.clone(), sockets.clone());
-    let web = Arc::new(WebAcceptor::new(
-        &api,
-        web_options.unwrap_or_default(),
-        MAX_CONNECTIONS,
-    ));
+    let max_web_connections = max_web_connections();
+    let web = WebAcceptor::new(&api, web_options.unwrap_or_default(), max_web_connections);
+    let web = Arc::new(web);
     let node = runtime.0.node.clone();
     let acceptor = Arc::new(Acceptor {
         routes: TowerToHyperService::new(router),
@@ -128,7 +135,9 @@ pub async fn serve_on(
             (socket, _) = accept(&listener), if connections.len() < MAX_CONNECTIONS => {
                 connections.spawn(acceptor.clone().serve(socket, draining.child_token()));
             }
-            (socket, peer) = accept(&web_listener), if web_connections.len() < MAX_CONNECTIONS => {
+            (socket, peer) = accept(&web_listener),
+                if web_connections.len() < max_web_connections =>
+            {
                 web_connections.spawn(web.clone().serve(socket, peer.ip(), draining.child_token()));
             }
         }

@@ -82,7 +82,7 @@ impl Gateway {
         match self.route(head, peer) {
             Ok(routed) => self.respond_as_app(routed, body).await,
             Err(error) => {
-                if error.kind().http_status() >= 500 {
+                if is_hidden(&error) {
                     tracing::warn!("a request finds no app: {error}");
                 }
                 for_visitor(error).into_response()
@@ -214,12 +214,10 @@ impl Gateway {
         let body = RequestBody::new(body, site.settings.max_body_bytes, clock)?;
         let source = CellId::new(Kind::App, app.name(), WEB_CLASS, "handler");
         app.parts().cells.halts.check(&source)?;
-        let user = app.authenticate(&head.method, &head.headers).boxed().await;
-        let user = user.inspect_err(|error| {
-            if error.kind() != ErrorKind::Unauthorized {
-                handler.grants.logs.note(&source, error);
-            }
-        })?;
+        let user = app
+            .authenticate(&head.method, &head.headers)
+            .boxed()
+            .await?;
         if let Some(user) = &user {
             self.admit(&site.by_user, &user.id, "user")?;
         }
@@ -254,9 +252,12 @@ impl Gateway {
         match scope.handovers.take(response.headers_mut()) {
             Some(handover) => {
                 let headers = response.into_parts().0.headers;
-                self.hand_over(handover, scope.user.as_ref(), head, headers)
-                    .boxed()
-                    .await
+                let handing_over = self.hand_over(handover, scope.user.as_ref(), head, headers);
+                handing_over.boxed().await.inspect_err(|error| {
+                    if is_hidden(error) {
+                        scope.log(error);
+                    }
+                })
             }
             None => Ok(response),
         }
@@ -350,8 +351,12 @@ fn trace_of(headers: &HeaderMap) -> Option<Trace> {
 }
 
 /// A server's error may hold a guest's output or an operator's settings, so only its code is shown.
+fn is_hidden(error: &Error) -> bool {
+    error.kind().http_status() >= 500
+}
+
 fn for_visitor(error: Error) -> Error {
-    if error.kind().http_status() < 500 {
+    if !is_hidden(&error) {
         return error;
     }
     error

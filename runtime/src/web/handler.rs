@@ -15,7 +15,7 @@ use super::scope::{RequestScope, WebRequest};
 use crate::base::shares::Permit;
 use crate::manifest::Reuse;
 use crate::sandbox::{Instance, ResponseSender, ReuseKey};
-use crate::{Error, ErrorKind, Result, User};
+use crate::{ErrorKind, Result, User};
 
 /// How long a request may wait for its turn at a slot.
 pub const SLOT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -82,7 +82,7 @@ impl Invocation {
             }
         };
         let error = ErrorKind::Trap.error(problem);
-        log(&scope, &error);
+        scope.log(&error);
         Err(error)
     }
 
@@ -99,7 +99,7 @@ impl Invocation {
         let instance = pool
             .take(code, &handler.grants, &scope.source, reuse_key.as_ref())
             .await
-            .inspect_err(|error| log(&scope, error))?;
+            .inspect_err(|error| scope.log(error))?;
         let mut busy = Busy {
             instance: None,
             fault,
@@ -108,7 +108,7 @@ impl Invocation {
         instance
             .handle_http(RequestScope(scope.clone()), request, response)
             .await
-            .inspect_err(|error| log(&scope, error))?;
+            .inspect_err(|error| scope.log(error))?;
         if let Some(key) = reuse_key
             && let Some(instance) = busy.instance.take_if(|instance| instance.can_handle_more())
         {
@@ -116,10 +116,6 @@ impl Invocation {
         }
         Ok(())
     }
-}
-
-fn log(scope: &WebRequest, error: &Error) {
-    scope.handler.grants.logs.note(&scope.source, error);
 }
 
 /// An instance at work. However it is dropped, a response that it has not finished is marked first.

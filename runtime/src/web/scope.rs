@@ -51,6 +51,11 @@ impl WebRequest {
         self.handovers.prepare(Handover::Feed(run, options))
     }
 
+    /// Writes an error that the client is not shown to the app's log.
+    pub fn log(&self, error: &crate::Error) {
+        self.handler.grants.logs.note(&self.source, error);
+    }
+
     fn actor(&self, to: Address) -> Actor {
         self.app.actor(to.class_name, to.name)
     }
