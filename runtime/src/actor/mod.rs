@@ -32,7 +32,7 @@ pub mod restore;
 mod revocation;
 mod scope;
 mod socket;
-mod sql;
+pub mod sql;
 mod storage;
 pub mod stream;
 mod transfer;

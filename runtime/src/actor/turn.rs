@@ -153,7 +153,9 @@ impl Actors {
         let (mut scope, result) = call_handler(&mut resident.instance, scope, event).await;
         let mut result = result.and_then(|json| checked_result(&json, &class));
         if scope.database.is_some() {
-            result = scope.end_transaction(result).boxed().await;
+            result = super::sql::end_transaction(&mut scope, result)
+                .boxed()
+                .await;
             resident.database = scope.database.take();
         }
         let result = scope.within_quotas(result).await;
@@ -201,7 +203,7 @@ impl Actors {
         index::register(turn).await?;
         let mut resident = self.residents.create(turn, &class).boxed().await?;
         if !class.migrations.is_empty() {
-            resident.database = self.migrate(turn, &class).boxed().await?;
+            resident.database = super::sql::migrate(self, turn, &class).boxed().await?;
         }
         Ok((class, resident))
     }

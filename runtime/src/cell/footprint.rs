@@ -152,7 +152,9 @@ impl View {
     async fn scan_despite_damage(&self, scan: &Scan) -> Result<Vec<Row>> {
         match self.scan_without_gaps(scan).await {
             Err(error) if error.kind() == ErrorKind::StoreDamaged => {
-                let mut rows = self.scan_without_gaps(&scan.clone().limit(1).keys_only()).await?;
+                let mut rows = self
+                    .scan_without_gaps(&scan.clone().limit(1).keys_only())
+                    .await?;
                 for (key, value) in &mut rows {
                     *value = self.get_unless_damaged(key).await?.unwrap_or_default();
                 }

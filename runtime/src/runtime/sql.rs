@@ -5,6 +5,7 @@ use futures_util::Stream;
 
 use super::Actor;
 use crate::access::GrantScope;
+use crate::actor::sql;
 use crate::{Capability, Result, SqlQuery, SqlRows};
 
 impl Actor {
@@ -25,12 +26,12 @@ impl Actor {
             let scope = GrantScope::actor(&self.class, &self.name);
             self.app.require(Capability::ActorsManage, &scope).await?;
         }
-        self.actors().query(&self.id()?, query, self.app.by()).await
+        sql::query(self.actors(), &self.id()?, query, self.app.by()).await
     }
 
     /// Its database, as the bytes of a file that `sqlite3` opens.
     pub async fn export_database(&self) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
         let actor = self.id()?;
-        self.actors().export_database(&actor, self.app.by()).await
+        sql::export_database(self.actors(), &actor, self.app.by()).await
     }
 }

@@ -27,32 +27,30 @@ fn temporary_file_error(error: std::io::Error) -> Error {
     ))
 }
 
-impl Actors {
-    /// The database as it is between two turns. One that has never been written is an empty file.
-    pub async fn export_database(
-        &self,
-        actor: &CellId,
-        by: &str,
-    ) -> Result<BoxStream<'static, Result<Bytes>>> {
-        let turn = self.cells.turn(actor).await?;
-        crate::actor::admin::check_exists(&turn).await?;
-        let first = Pages::read(&*turn, 1..2).await?.pop();
-        let count = page::count(&page::decode(first.as_ref().map(|(_, page)| &page[..]))?);
-        let copy = copy_pages(&turn, count).await?;
-        let details = json!({"bytes": u64::from(count) * page::SIZE as u64});
-        commit_audited(&self.cells, turn, by, "actor.export-database", details).await?;
+/// The database as it is between two turns. One that has never been written is an empty file.
+pub async fn export_database(
+    actors: &Actors,
+    actor: &CellId,
+    by: &str,
+) -> Result<BoxStream<'static, Result<Bytes>>> {
+    let turn = actors.cells.turn(actor).await?;
+    crate::actor::admin::check_exists(&turn).await?;
+    let first = Pages::read(&*turn, 1..2).await?.pop();
+    let count = page::count(&page::decode(first.as_ref().map(|(_, page)| &page[..]))?);
+    let copy = copy_pages(&turn, count).await?;
+    let details = json!({"bytes": u64::from(count) * page::SIZE as u64});
+    commit_audited(&actors.cells, turn, by, "actor.export-database", details).await?;
 
-        let reader = BufReader::with_capacity(1 << 20, copy);
-        let chunks = stream::try_unfold((reader, count), async |(mut reader, left)| {
-            if left == 0 {
-                return Ok(None);
-            }
-            let pages = left.min(PAGES_AT_ONCE);
-            let chunk = decode_pages(&mut reader, pages).await?;
-            Ok(Some((chunk, (reader, left - pages))))
-        });
-        Ok(chunks.boxed())
-    }
+    let reader = BufReader::with_capacity(1 << 20, copy);
+    let chunks = stream::try_unfold((reader, count), async |(mut reader, left)| {
+        if left == 0 {
+            return Ok(None);
+        }
+        let pages = left.min(PAGES_AT_ONCE);
+        let chunk = decode_pages(&mut reader, pages).await?;
+        Ok(Some((chunk, (reader, left - pages))))
+    });
+    Ok(chunks.boxed())
 }
 
 async fn copy_pages(actor: &View, count: u32) -> Result<File> {

@@ -12,56 +12,51 @@ use crate::sandbox::bindings::sql::{self, Batch, Outcome, Value};
 use crate::sandbox::sqlite::{Author, Connection, Query};
 use crate::store::keys::Table;
 
-impl ActorTurn {
-    /// The connection to the actor's database, and where its pages are.
-    async fn connect(&mut self) -> Result<(&mut Connection, &View)> {
-        let database = match self.database.take() {
-            Some(database) => database,
-            None => {
-                let residents = &self.actors.residents;
-                residents
-                    .open_database(&self.turn, &self.class)
-                    .boxed()
-                    .await?
-            }
-        };
-        Ok((&mut self.database.insert(database).connection, &self.turn))
-    }
+/// The connection to the actor's database, and where its pages are.
+async fn connect(scope: &mut ActorTurn) -> Result<(&mut Connection, &View)> {
+    let database = match scope.database.take() {
+        Some(database) => database,
+        None => {
+            let residents = &scope.actors.residents;
+            residents
+                .open_database(&scope.turn, &scope.class)
+                .boxed()
+                .await?
+        }
+    };
+    Ok((&mut scope.database.insert(database).connection, &scope.turn))
+}
 
-    /// Commits the guest's queries into the turn if `result` is a success, and passes that on. The
-    /// turn fails if SQLite has lost the transaction, even if the guest went on.
-    pub(in crate::actor) async fn end_transaction(
-        &mut self,
-        result: Result<String>,
-    ) -> Result<String> {
-        let Some(mut database) = self.database.take() else {
-            return result;
-        };
-        let connection = &mut database.connection;
-        if let Some(failure) = connection.failure() {
-            return Err(failure.clone());
-        }
-        let json = result?;
-        if connection.is_in_transaction() {
-            let commit = connection.commit(&*self.turn);
-            let writes = self
-                .actors
-                .sandbox
-                .run_sql(self.class.limits(), commit)
-                .await?;
-            let mut bytes = 0;
-            for (number, page) in &writes {
-                let length = page.as_ref().map_or(0, |page| page.len());
-                bytes += self
-                    .turn
-                    .growth(Table::SqlPages, &number.to_be_bytes(), length);
-            }
-            self.check_room(bytes)?;
-            store_pages(&mut self.turn, writes);
-        }
-        self.database = connection.is_reusable().then_some(database);
-        Ok(json)
+/// Commits the guest's queries into the turn if `result` is a success, and passes that on. The
+/// turn fails if SQLite has lost the transaction, even if the guest went on.
+pub async fn end_transaction(scope: &mut ActorTurn, result: Result<String>) -> Result<String> {
+    let Some(mut database) = scope.database.take() else {
+        return result;
+    };
+    let connection = &mut database.connection;
+    if let Some(failure) = connection.failure() {
+        return Err(failure.clone());
     }
+    let json = result?;
+    if connection.is_in_transaction() {
+        let commit = connection.commit(&*scope.turn);
+        let writes = scope
+            .actors
+            .sandbox
+            .run_sql(scope.class.limits(), commit)
+            .await?;
+        let mut bytes = 0;
+        for (number, page) in &writes {
+            let length = page.as_ref().map_or(0, |page| page.len());
+            bytes += scope
+                .turn
+                .growth(Table::SqlPages, &number.to_be_bytes(), length);
+        }
+        scope.check_room(bytes)?;
+        store_pages(&mut scope.turn, writes);
+    }
+    scope.database = connection.is_reusable().then_some(database);
+    Ok(json)
 }
 
 impl sql::Host for Guest {
@@ -79,12 +74,12 @@ impl sql::Host for Guest {
         };
         let scope = ActorTurn::of(self)?;
         scope.has_deleted = scope.has_deleted || may_delete(query.text);
-        let (connection, pages) = scope.connect().await?;
+        let (connection, pages) = connect(scope).await?;
         Ok(connection.exec(pages, query).await?)
     }
 
     async fn next(&mut self, cursor: u32) -> Result<Batch, Failure> {
-        let (connection, pages) = ActorTurn::of(self)?.connect().await?;
+        let (connection, pages) = connect(ActorTurn::of(self)?).await?;
         Ok(connection.next(pages, cursor).await?)
     }
 
@@ -98,7 +93,7 @@ impl sql::Host for Guest {
     }
 
     async fn size(&mut self) -> Result<u64, Failure> {
-        let (connection, pages) = ActorTurn::of(self)?.connect().await?;
+        let (connection, pages) = connect(ActorTurn::of(self)?).await?;
         Ok(connection.size(pages).await?)
     }
 }

@@ -16,7 +16,9 @@ use std::ops::Range;
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 
-pub use self::query::{SqlQuery, SqlRows};
+pub use self::export::export_database;
+pub use self::import::end_transaction;
+pub use self::query::{SqlQuery, SqlRows, query};
 pub use self::value::SqlValue;
 use super::Actors;
 use super::residents::Database;
@@ -98,30 +100,28 @@ fn may_delete(query: &str) -> bool {
     words.any(|word| word.eq_ignore_ascii_case("delete") || word.eq_ignore_ascii_case("drop"))
 }
 
-impl Actors {
-    /// Applies the class's migrations that the actor has not had, as part of the turn. They get the
-    /// class's limits to themselves. Returns the database if it is open and can be used on.
-    pub(super) async fn migrate(&self, turn: &mut Turn, class: &Class) -> Result<Option<Database>> {
-        let applied: Option<BTreeSet<String>> = turn.json(Table::SqlState, b"").await?;
-        let mut applied = applied.unwrap_or_default();
-        let pending = class.migrations.pending(&applied);
-        if pending.is_empty() {
-            return Ok(None);
-        }
-        let view: &View = turn;
-        let work = async {
-            let mut database = self.residents.open_database(view, class).await?;
-            migrations::apply(&mut database.connection, view, &pending).await?;
-            let writes = database.connection.commit(view).await;
-            Ok((
-                database,
-                writes.map_err(|error| error.context("the migrations"))?,
-            ))
-        };
-        let (database, writes) = self.sandbox.run_sql(class.limits(), work).await?;
-        store_pages(turn, writes);
-        applied.extend(pending.iter().map(|migration| migration.name.clone()));
-        turn.put_json(Table::SqlState, b"", &applied);
-        Ok(database.connection.is_reusable().then_some(database))
+/// Applies the class's migrations that the actor has not had, as part of the turn. They get the
+/// class's limits to themselves. Returns the database if it is open and can be used on.
+pub async fn migrate(actors: &Actors, turn: &mut Turn, class: &Class) -> Result<Option<Database>> {
+    let applied: Option<BTreeSet<String>> = turn.json(Table::SqlState, b"").await?;
+    let mut applied = applied.unwrap_or_default();
+    let pending = class.migrations.pending(&applied);
+    if pending.is_empty() {
+        return Ok(None);
     }
+    let view: &View = turn;
+    let work = async {
+        let mut database = actors.residents.open_database(view, class).await?;
+        migrations::apply(&mut database.connection, view, &pending).await?;
+        let writes = database.connection.commit(view).await;
+        Ok((
+            database,
+            writes.map_err(|error| error.context("the migrations"))?,
+        ))
+    };
+    let (database, writes) = actors.sandbox.run_sql(class.limits(), work).await?;
+    store_pages(turn, writes);
+    applied.extend(pending.iter().map(|migration| migration.name.clone()));
+    turn.put_json(Table::SqlState, b"", &applied);
+    Ok(database.connection.is_reusable().then_some(database))
 }

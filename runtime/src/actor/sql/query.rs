@@ -75,38 +75,36 @@ pub struct SqlRows {
     pub truncated: bool,
 }
 
-impl Actors {
-    /// Runs the query as a turn of the actor, under its class's limits. It applies no pending
-    /// migration, so that it can mend the data on which one fails.
-    pub async fn query(&self, actor: &CellId, query: SqlQuery, by: &str) -> Result<SqlRows> {
-        let class = class_of(&self.apps, actor)?;
-        let (mut turn, _chain) = self.begin_turn(actor).await?;
-        crate::actor::admin::check_exists(&turn).await?;
-        let view: &View = &turn;
-        let work = async {
-            let mut database = self.residents.open_database(view, &class).await?;
-            let max_bytes = class.limits().get(Limit::MessageSize) as usize;
-            let rows = run(&mut database.connection, view, &query, max_bytes).await?;
-            Ok((rows, database.connection.commit(view).await?))
-        };
-        let done = self.sandbox.run_sql(class.limits(), work.boxed()).await;
-        match done {
-            Ok((rows, writes)) if query.write => {
-                store_pages(&mut turn, writes);
-                let has_deleted = may_delete(&query.query);
-                check_quotas(&self.cells, &turn, class.limits(), has_deleted).await?;
-                self.residents.evict(actor);
-                let end = query.query.floor_char_boundary(AUDITED_QUERY_BYTES);
-                let details = json!({"sql": query.query[..end], "changes": rows.changes});
-                commit_audited(&self.cells, turn, by, "actor.sql", details).await?;
-                Ok(rows)
-            }
-            // The answer still waits until what it has read is durable.
-            done => {
-                turn.roll_back();
-                turn.commit().await?;
-                Ok(done?.0)
-            }
+/// Runs the query as a turn of the actor, under its class's limits. It applies no pending
+/// migration, so that it can mend the data on which one fails.
+pub async fn query(actors: &Actors, actor: &CellId, query: SqlQuery, by: &str) -> Result<SqlRows> {
+    let class = class_of(&actors.apps, actor)?;
+    let (mut turn, _chain) = actors.begin_turn(actor).await?;
+    crate::actor::admin::check_exists(&turn).await?;
+    let view: &View = &turn;
+    let work = async {
+        let mut database = actors.residents.open_database(view, &class).await?;
+        let max_bytes = class.limits().get(Limit::MessageSize) as usize;
+        let rows = run(&mut database.connection, view, &query, max_bytes).await?;
+        Ok((rows, database.connection.commit(view).await?))
+    };
+    let done = actors.sandbox.run_sql(class.limits(), work.boxed()).await;
+    match done {
+        Ok((rows, writes)) if query.write => {
+            store_pages(&mut turn, writes);
+            let has_deleted = may_delete(&query.query);
+            check_quotas(&actors.cells, &turn, class.limits(), has_deleted).await?;
+            actors.residents.evict(actor);
+            let end = query.query.floor_char_boundary(AUDITED_QUERY_BYTES);
+            let details = json!({"sql": query.query[..end], "changes": rows.changes});
+            commit_audited(&actors.cells, turn, by, "actor.sql", details).await?;
+            Ok(rows)
+        }
+        // The answer still waits until what it has read is durable.
+        done => {
+            turn.roll_back();
+            turn.commit().await?;
+            Ok(done?.0)
         }
     }
 }
