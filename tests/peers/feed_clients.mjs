@@ -102,10 +102,10 @@ const commands = {
     runAgent();
   },
   /** The page connects again, and keeps what it has. */
-  resume(feed) {
+  async resume(feed) {
     url = feed;
-    chat.resumeStream();
     runAgent();
+    await chat.resumeStream();
   },
   /** The user answers the open confirmation. */
   async answer(approved) {

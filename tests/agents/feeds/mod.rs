@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
+use torpor_runtime::testing::provider::halves;
 use torpor_runtime::{FeedEvent, FeedOptions, Run};
 
 use super::*;
@@ -40,8 +41,9 @@ async fn read(run: &Run, options: FeedOptions) -> Vec<FeedEvent> {
 async fn read_to(feed: &mut BoxStream<'static, FeedEvent>, last: &str) -> Vec<FeedEvent> {
     let mut events = Vec::new();
     while !summary(&events).ends_with(last) {
-        let event = feed.next().await;
-        events.push(event.unwrap_or_else(|| panic!("{}", summary(&events))));
+        let event = tokio::time::timeout(30 * SECOND, feed.next()).await;
+        let event = event.ok().flatten();
+        events.push(event.unwrap_or_else(|| panic!("no {last} after {}", summary(&events))));
     }
     events
 }
@@ -82,17 +84,42 @@ async fn assert_resumes_anywhere(run: &Run, events: &[FeedEvent]) {
     }
 }
 
-fn thinks(reasoning: &str, reply: ModelReply) -> ModelReply {
-    ModelReply {
-        reasoning: reasoning.into(),
-        ..reply
+/// The events of a reply that begins with readable reasoning, which most of the mock's have not.
+fn thinking(asked: &ModelRequest, reasoning: &str, reply: ModelReply) -> Vec<String> {
+    let mut events = asked.events(&reply);
+    if events[0].contains("message_start") {
+        let reasoning = reasoning.into();
+        return asked.events(&ModelReply { reasoning, ..reply });
     }
+    let event = |text: &str| {
+        if asked.body["contents"].is_array() {
+            json!({"candidates": [{"content": {"parts": [{"text": text, "thought": true}]}}]})
+        } else if asked.body["input"].is_array() {
+            json!({"type": "response.reasoning_summary_text.delta", "delta": text})
+        } else {
+            json!({"choices": [{"index": 0, "delta": {"reasoning_content": text}}]})
+        }
+    };
+    let pieces = halves(reasoning).map(|text| format!("data: {}\n\n", event(text)));
+    events.splice(0..0, pieces);
+    events
+}
+
+fn stream_of(events: &[String]) -> http::Response<String> {
+    response(
+        200,
+        &[("content-type", "text/event-stream")],
+        events.concat(),
+    )
 }
 
 /// Thinks and calls `add`, and then stalls in the middle of its answer.
 fn adder(asked: &ModelRequest) -> Reply {
     match asked.turns {
-        0 => asked.answer(&thinks("hm", calls(&[("add", json!({"a": 1, "b": 2}))]))),
+        0 => {
+            let call = calls(&[("add", json!({"a": 1, "b": 2}))]);
+            Reply::Full(stream_of(&thinking(asked, "hm", call)))
+        }
         _ => asked.stall(&says("onetwo")),
     }
 }
@@ -192,13 +219,18 @@ async fn answer_that_its_provider_withholds_is_taken_back() {
 #[tokio::test]
 async fn secret_that_is_split_between_pieces_shows_in_neither_reasoning_nor_text() {
     const KEY: &str = "sk-of-the-host-5d1e";
-    let provider = model::start(|asked| asked.stall(&thinks(KEY, says(format!("a {KEY}."))))).await;
+    let provider = model::start(|asked| {
+        let mut events = thinking(asked, KEY, says(format!("a {KEY}.")));
+        let done = events.pop().unwrap();
+        Reply::Stall(stream_of(&events), done)
+    })
+    .await;
     let runtime = start_for(&provider, "secret = 'key'", "").await;
     let app = runtime.app("probe");
     app.set_secret("key", KEY, &[]).await.unwrap();
     let run = run(&runtime, &chat(&runtime, "hi", json!({})).await);
     let mut feed = follow(&run, FeedOptions::default()).await;
-    let mut events = read_to(&mut feed, "a ").await;
+    let mut events = read_to(&mut feed, ".").await;
     provider.release();
     events.extend(feed.collect::<Vec<_>>().await);
     let shown = summary(&events).to_lowercase();

@@ -149,7 +149,8 @@ pub fn describe_error(error: &Error, with_details: bool) -> String {
     if with_details {
         return without_stack_trace(error);
     }
-    let words = match error.kind() {
+    // An error that a guest has passed on keeps its code, but not its kind.
+    let words = match ErrorKind::from(error.code().to_owned()) {
         ErrorKind::Cancelled => "It was stopped.",
         ErrorKind::ApprovalRejected => "It was not approved.",
         ErrorKind::UpstreamFailure => "The model did not answer.",

@@ -171,7 +171,7 @@ impl Fold {
         for (index, tool) in asked.into_iter().enumerate() {
             let id = format!("{}-t{seq}-{index}", self.run);
             self.tools
-                .add(id, Some(call.clone()), tool, logged.is_guests);
+                .add(id, seq, Some(call.clone()), tool, logged.is_guests);
             if !is_deferred {
                 self.tools.show_last(output);
             }

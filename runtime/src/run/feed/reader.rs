@@ -154,9 +154,10 @@ impl Reader {
         self.sources[0].fold.has_ended && !self.sources[0].has_queued()
     }
 
-    /// Whether the events so far include a child that has not ended.
-    pub fn has_children(&self) -> bool {
-        !self.sources[0].fold.children.is_empty()
+    /// Whether the last event's entry alone tells how far the reader has come.
+    pub fn is_in_log_order(&self) -> bool {
+        let source = &self.sources[0];
+        source.fold.children.is_empty() && source.place.early.is_none()
     }
 
     /// The effect of the latest call that the feed's own run has shown.

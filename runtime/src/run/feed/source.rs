@@ -61,8 +61,7 @@ async fn read_next(runs: &Runs, run: &CellId, cursor: &mut Cursor) -> Result<Opt
 /// The entries of the calls that have been made again, which a client is spared.
 async fn find_void_calls(runs: &Runs, run: &CellId) -> Result<HashSet<u64>> {
     let mut void = HashSet::new();
-    let head = runs.queries().find_head(run).await?;
-    let Some(head) = head.filter(|head| head.state.usage.model_calls > 0) else {
+    let Some(head) = runs.queries().find_head(run).await? else {
         return Ok(void);
     };
     let mut repeats = Repeats::default();

@@ -23,6 +23,8 @@ pub struct Tools(Vec<Tool>);
 
 struct Tool {
     id: String,
+    /// The entry that has it.
+    seq: u64,
     /// The model's call. Without one, this is a confirmation that stands alone.
     call: Option<String>,
     asked: ToolCall,
@@ -80,13 +82,21 @@ impl Tool {
 }
 
 impl Tools {
-    /// Adds a call that the model's call `call` asks for.
-    pub fn add(&mut self, id: String, call: Option<String>, asked: ToolCall, is_guests: bool) {
+    /// Adds a call from entry `seq`, which the model's call `call` asks for.
+    pub fn add(
+        &mut self,
+        id: String,
+        seq: u64,
+        call: Option<String>,
+        asked: ToolCall,
+        is_guests: bool,
+    ) {
         if self.0.len() == MAX_OPEN_TOOLS {
             self.0.remove(0);
         }
         self.0.push(Tool {
             id,
+            seq,
             call,
             asked,
             is_guests,
@@ -173,7 +183,9 @@ impl Tools {
     ) -> Option<String> {
         let name = request.subject["tool"].as_str();
         let arguments = &request.subject["arguments"];
-        let has_name = |tool: &Tool| tool.call.is_some() && Some(&*tool.asked.name) == name;
+        // A reader can have had a later call early, and must pair as one that reads the log does.
+        let is_earlier = |tool: &Tool| tool.call.is_some() && tool.seq < seq;
+        let has_name = |tool: &Tool| is_earlier(tool) && Some(&*tool.asked.name) == name;
         let has_id = |tool: &Tool| Some(&tool.asked.id) == request.tool_call.as_ref();
         // The host asks about the call that it has checked last.
         let is_checked = |tool: &Tool| has_name(tool) && tool.key.is_some();
@@ -190,7 +202,7 @@ impl Tools {
                     name: name.unwrap_or("confirm").into(),
                     arguments: name.map_or(&request.subject, |_| arguments).to_string(),
                 };
-                self.add(new_id, None, asked, false);
+                self.add(new_id, seq, None, asked, false);
                 self.0.len() - 1
             }
             None => return None,
@@ -222,6 +234,10 @@ impl Tools {
         while !self.0.is_empty() {
             match error {
                 Some(error) => self.close(0, Err(error.clone()), false, output),
+                // The AI SDK would send its confirmation again and again.
+                None if self.0[0].approval.is_some() => {
+                    self.close(0, Ok(Box::default()), false, output);
+                }
                 None => self.0.remove(0).show_unless_hidden(output),
             }
         }

@@ -22,6 +22,8 @@ pub struct AiSdk {
     has_reasoning: bool,
     has_text: bool,
     was_cut_off: bool,
+    /// Whether the user has just declined a call, whose result comes next.
+    was_declined: bool,
     /// The approvals whose request this response has shown.
     approvals: HashSet<String>,
 }
@@ -171,8 +173,8 @@ impl Protocol for AiSdk {
                 error,
                 denied,
             } => out.push(match error {
-                // The SDK's own state for a denial needs an approval, which a rule's has not.
-                Some(error) if denied && error.starts_with("approval_rejected") => {
+                // The SDK's state for a denial is only for what the user was asked.
+                Some(_) if std::mem::take(&mut self.was_declined) && denied => {
                     json!({"type": "tool-output-denied", "toolCallId": id})
                 }
                 Some(error) => {
@@ -204,6 +206,7 @@ impl Protocol for AiSdk {
                 approved,
                 for_user: true,
             } => {
+                self.was_declined = !approved;
                 // Otherwise the client has sent this decision itself.
                 if self.approvals.remove(&id) {
                     out.push(json!({

@@ -188,11 +188,11 @@ async fn open_confirmation(reader: &Reader, event: &FeedEvent) -> Result<Option<
     if !reader.is_undecided(id).boxed().await? {
         return Ok(None);
     }
-    // The id is all that a client sends back, and says nothing of how far other runs have come.
-    let id = if reader.has_children() {
-        format!("{id}{APPROVAL_SEPARATOR}{}", event.position)
-    } else {
+    // The id is all that a client sends back, so it must say where to go on.
+    let id = if reader.is_in_log_order() {
         id.clone()
+    } else {
+        format!("{id}{APPROVAL_SEPARATOR}{}", event.position)
     };
     Ok(Some(Confirmation {
         id,
