@@ -241,6 +241,13 @@ pub async fn kill_in_mid_stream(guest: &Guest) {
         assert_eq!(ended["output"], ERRAND_ANSWER, "{ended:#}");
         // The call that was cut off is charged too, as an estimate.
         assert_eq!(ended["usage"]["model_calls"], 4, "{ended:#}");
+
+        let feed = server.request("GET", &format!("{app}/runs/{id}/feed"));
+        let feed = feed.send().await.unwrap().text().await.unwrap();
+        let count = |kind: &str| feed.matches(&format!(r#""type":"{kind}""#)).count();
+        let counts = ["tool_call", "tool_result", "text"].map(count);
+        assert_eq!(counts, [3, 3, 1], "{feed}");
+        assert!(feed.contains(ERRAND_ANSWER), "{feed}");
     }
     assert_eq!(outside.requests_since(mark), vec!["turn 2"; streams]);
 }

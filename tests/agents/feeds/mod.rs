@@ -217,7 +217,7 @@ async fn answer_that_its_provider_withholds_is_taken_back() {
 }
 
 #[tokio::test]
-async fn secret_that_is_split_between_pieces_shows_in_neither_reasoning_nor_text() {
+async fn models_key_that_is_split_between_pieces_shows_in_neither_reasoning_nor_text() {
     const KEY: &str = "sk-of-the-host-5d1e";
     let provider = model::start(|asked| {
         let mut events = thinking(asked, KEY, says(format!("a {KEY}.")));

@@ -96,3 +96,20 @@ async fn calls_of_a_step_that_a_crash_repeats_are_taken_back_and_a_new_reader_is
     let whole = read(&run, FeedOptions::default()).await;
     assert_eq!(summary(&whole), "[new][new] completed");
 }
+
+#[tokio::test]
+async fn librarys_call_that_is_stopped_keeps_its_text() {
+    for place in ["run", "step"] {
+        let provider = model::start(|asked| asked.stall(&says("onetwo"))).await;
+        let runtime = start_client(&provider, "", "").await;
+        let rounds = json!([[completion(&provider, json!({"stream": true}))]]);
+        let run = run(&runtime, &begin(&runtime, place, rounds).await.unwrap());
+        let mut feed = follow(&run, FeedOptions::default()).await;
+        read_to(&mut feed, "[one").await;
+        run.cancel().await.unwrap();
+        let rest = summary(&read_to(&mut feed, "stopped.").await);
+        assert!(rest.starts_with("…] cancelled"), "{place}: {rest}");
+        let whole = summary(&read(&run, FeedOptions::default()).await);
+        assert_eq!(whole, format!("[one{rest}"), "{place}");
+    }
+}
