@@ -83,7 +83,7 @@ async fn actor_that_was_used_in_every_way_leaves_nothing_in_a_backup_or_the_comp
 
 #[tokio::test]
 async fn erasure_spares_an_actor_whose_name_begins_the_same_and_the_artifacts_that_it_shares() {
-    let runtime = start("[evaluators.length]\nstart = 'agent/grade'").await;
+    let runtime = start("[evaluators.length]\nstart = 'agent/grade'\nof = ['job']").await;
     let app = runtime.app("probe");
     let ops = json!({"ops": [{"step": scene::long("shared")}]});
     let mut pinned = Vec::new();

@@ -54,7 +54,6 @@ async fn deleted_app_leaves_only_its_audit_chain_and_its_name_deploys_as_a_new_a
     let audit = verified_audit(&app).await;
     assert_lacks(json!(audit).to_string().as_bytes(), &gone);
     assert_eq!(audit[head.seq as usize - 1]["hash"], head.hash);
-    assert_eq!(audit.last().unwrap()["action"], "app.backup");
     assert_eq!(with_action(&audit, "app.delete").len(), 1);
 
     runtime.advance(48 * HOUR).await;

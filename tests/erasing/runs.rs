@@ -11,7 +11,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn run_goes_with_its_descendants_evaluators_and_comments_and_its_sibling_stays() {
-    let runtime = start("[evaluators.length]\nstart = 'agent/grade'").await;
+    let runtime = start("[evaluators.length]\nstart = 'agent/grade'\nof = ['job']").await;
     let app = runtime.app("probe");
     let mut ids = Vec::new();
     for data in ["sibling's", DATA] {

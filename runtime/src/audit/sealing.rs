@@ -1,7 +1,7 @@
 //! Sealed members: the parts of an entry that an erasure makes unreadable.
 //!
 //! An entry is signed with those parts encrypted, so the chain verifies with or without their keys.
-//! Each actor has a key for its name and its users' names, and each run one for its comments. The
+//! Each actor has a key for its name, and each run one for its user and its comments. The
 //! keys are random, and are rows of the governor's cell. Erasing deletes them.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -12,11 +12,11 @@ use sha2::{Digest, Sha256};
 use crate::cell::{Turn, View};
 use crate::store::keys::{self, Table};
 use crate::store::{Scan, record};
-use crate::telemetry::AuditEvent;
+use crate::telemetry::{AuditEvent, user_of};
 use crate::{ErrorKind, Result};
 
-/// The members of `details` that are sealed with the key of the entry's `actor`.
-const SEALED_MEMBERS: [&str; 5] = ["actor", "on_behalf_of", "user", "conversation", "sql"];
+/// The members of `details` that are sealed in an entry that has an `actor`, besides that one.
+const SEALED_MEMBERS: [&str; 5] = ["comment", "on_behalf_of", "user", "conversation", "sql"];
 const PREFIX: &str = "sealed:";
 /// What a sealed member reads as once its key is gone.
 const ERASED: &str = "[erased]";
@@ -73,18 +73,12 @@ fn open_value(key: &Key, sealed: &str) -> Option<Value> {
 
 /// Replaces the members of `event` that name an actor or a user, or that hold free text.
 pub(super) async fn seal(governor: &mut Turn, event: &mut AuditEvent) -> Result<()> {
-    let actor = event.details["actor"].as_str().map(String::from);
-    let principals_actor = match event.principal.strip_prefix("actor:") {
-        Some(own) => Some(own),
-        None if event.principal.starts_with("user:") => actor.as_deref(),
-        None => None,
-    };
-    if let Some(subject) = principals_actor {
-        let key = key_of(governor, &[subject]).await?;
+    if let Some(actor) = event.principal.strip_prefix("actor:") {
+        let key = key_of(governor, &[actor]).await?;
         event.principal = seal_value(&key, &event.principal.as_str().into())?;
     }
-    if let Some(actor) = &actor {
-        seal_details(governor, actor, event).await?;
+    if let Some(actor) = event.details["actor"].as_str().map(String::from) {
+        seal_members(governor, &actor, event).await?;
     }
     let mut unvisited = vec![&mut event.details];
     while let Some(value) = unvisited.pop() {
@@ -98,22 +92,29 @@ pub(super) async fn seal(governor: &mut Turn, event: &mut AuditEvent) -> Result<
     Ok(())
 }
 
-async fn seal_details(governor: &mut Turn, actor: &str, event: &mut AuditEvent) -> Result<()> {
+/// Seals the members of an event that is about `actor`.
+async fn seal_members(governor: &mut Turn, actor: &str, event: &mut AuditEvent) -> Result<()> {
+    // A run can be erased with its parent while its own actor stays, so it has a key of its own.
     let run = event.details["run"].as_str().map(String::from);
+    let subject: Vec<&str> = [actor].into_iter().chain(run.as_deref()).collect();
+    if user_of(&event.principal).is_some() {
+        let key = key_of(governor, &subject).await?;
+        event.principal = seal_value(&key, &event.principal.as_str().into())?;
+    }
     let Value::Object(members) = &mut event.details else {
         return Ok(());
     };
     for (name, value) in members {
         // Why a tool call was denied can quote its arguments.
-        let is_comment = name == "comment" || (name == "reason" && event.action == "tool.call");
-        let names_user = value.as_str().is_some_and(|text| text.starts_with("user:"));
-        let key = match &run {
-            _ if value.is_null() || *value == "" => continue,
-            Some(run) if is_comment => key_of(governor, &[actor, run]).await?,
-            _ if is_comment || names_user || SEALED_MEMBERS.contains(&name.as_str()) => {
-                key_of(governor, &[actor]).await?
-            }
-            _ => continue,
+        let is_private = SEALED_MEMBERS.contains(&name.as_str())
+            || (name == "reason" && event.action == "tool.call")
+            || value.as_str().and_then(user_of).is_some();
+        let key = if name == "actor" {
+            key_of(governor, &[actor]).await?
+        } else if is_private && !value.is_null() && *value != "" {
+            key_of(governor, &subject).await?
+        } else {
+            continue;
         };
         *value = seal_value(&key, value)?.into();
     }
