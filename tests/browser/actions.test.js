@@ -192,25 +192,30 @@ inTab("a badly pasted name makes no new actor", async (page) => {
   assert.doesNotMatch(JSON.stringify(await server.get("orders/actors")), /pasted/);
 });
 
-inTab("an actor is erased only once its name is typed, and the audit page then hides that name", async (page) => {
-  await open(page, "apps/pipeline/runs");
-  await press(page, "Start a run");
-  await fill(page, "worker/steps", "forgotten", { steps: 1 });
-  await confirm(page, "Start");
-  await seesStatus(page, "Completed");
-  await open(page, "apps/pipeline/audit");
-  await sees(page, "worker/forgotten");
+inTab(
+  "an actor is erased only once its name is typed, and the audit page then hides that name",
+  async (page) => {
+    await open(page, "apps/pipeline/runs");
+    await press(page, "Start a run");
+    await fill(page, "worker/steps", "forgotten", { steps: 1 });
+    await confirm(page, "Start");
+    await seesStatus(page, "Completed");
+    await open(page, "apps/pipeline/audit");
+    await sees(page, "worker/forgotten");
 
-  await open(page, "apps/pipeline/actors/worker/forgotten");
-  await press(page, "Erase");
-  const typed = page.getByRole("dialog").getByLabel("To confirm");
-  await typed.fill("forgot");
-  await attempt(page, "Erase the actor");
-  await seesInDialog(page, "Nothing was removed");
-  assert.equal((await runsOf("forgotten")).length, 1);
-  await typed.fill("forgotten");
-  await confirm(page, "Erase the actor");
-  assert.equal((await runsOf("forgotten")).length, 0);
-  await open(page, "apps/pipeline/audit");
-  await sees(page, "[erased]");
-});
+    await open(page, "apps/pipeline/actors/worker/forgotten");
+    await press(page, "Erase");
+    const typed = page.getByRole("dialog").getByLabel("To confirm");
+    await typed.fill("forgot");
+    await attempt(page, "Erase the actor");
+    await seesInDialog(page, "Nothing was removed");
+    assert.equal((await runsOf("forgotten")).length, 1);
+    await typed.fill("forgotten");
+    await confirm(page, "Erase the actor");
+    assert.equal((await runsOf("forgotten")).length, 0);
+    await open(page, "apps/pipeline/audit");
+    await sees(page, "[erased]");
+  },
+  // An actor that has only runs is not found, and one that is being erased is unavailable.
+  /(404|503).*worker\/forgotten/,
+);
