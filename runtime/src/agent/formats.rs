@@ -34,6 +34,7 @@ fn steps_of_a_batch_keep_their_tags() {
             has_parts: false,
             error: None,
             duration_ms: 3,
+            files: Vec::new(),
         } => r#"{"ended":{"call":1,"tool":"t","key":"k","output":2,"error":null,
             "duration_ms":3}}"#,
         Decided { node: "n".into(), decision: from_json(DECISION) }

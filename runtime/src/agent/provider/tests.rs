@@ -24,7 +24,7 @@ pub(super) fn read(
         provider.reader(),
         stream::iter(pieces),
         &mut draft,
-        &mut |_| (),
+        &mut |_, _| (),
     )
     .now_or_never()
     .unwrap();

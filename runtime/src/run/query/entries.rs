@@ -5,7 +5,7 @@ use serde_json::value::RawValue;
 
 use super::Queries;
 use crate::cell::{CellId, View};
-use crate::run::log::{self, Head, StoredEntry, no_such_run};
+use crate::run::log::{self, StoredEntry, no_such_run};
 use crate::store::keys::{self, Table};
 use crate::store::{Row, record};
 use crate::{Page, Paging, Result, Timestamp};
@@ -54,7 +54,8 @@ impl Queries<'_> {
     /// without any.
     pub async fn tail(self, run: &CellId, seq: u64) -> Result<Vec<LogEntry>> {
         let read = |view: View| async move {
-            let head = Head::read(&view).await?.ok_or_else(|| no_such_run(run))?;
+            let head = self.visible_head(&view).await?;
+            let head = head.ok_or_else(|| no_such_run(run))?;
             let rows = log::page_from(&view, seq).await?;
             let is_answer = !rows.is_empty() || head.state.outcome.is_some();
             Ok(is_answer.then_some(rows))
