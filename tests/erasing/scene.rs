@@ -153,6 +153,15 @@ impl Customer<'_> {
             .ok("POST", &sql, json!({"query": query, "write": true}))
             .await;
 
+        // Its history keeps what is overwritten, cleared and restored.
+        let path = format!("probe/actors/store/{}", self.name);
+        let bookmarks = format!("{path}/bookmarks");
+        let bookmark = client.ok("POST", &bookmarks, Value::Null).await;
+        store.ok("put", json!({"entries": {"long": data}})).await;
+        store.ok("start-over", json!({"key": data})).await;
+        let restore = json!({"bookmark": bookmark["id"]});
+        client.ok("POST", &format!("{path}/restore"), restore).await;
+
         let ring = json!({"ms": 1000, "failures": 99});
         self.actor("bell").ok("arm", ring).await;
 
