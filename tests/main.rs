@@ -4,6 +4,7 @@ mod actors;
 mod agents;
 mod alarms;
 mod calls;
+mod chat;
 mod cli;
 mod cluster;
 mod contract;

@@ -2,6 +2,7 @@
 
 mod access;
 mod chaos;
+mod chat;
 mod crossing;
 mod database;
 mod erasing;

@@ -1,6 +1,7 @@
 //! A chat room. Its sockets stay open while it sleeps, and what is said is in its ledger.
 
 use torpor_sdk::prelude::*;
+use torpor_sdk::web::{self, Request, Response, StatusCode, Web};
 
 const MAX_TEXT_BYTES: usize = 4000;
 
@@ -65,6 +66,19 @@ impl Room {
         let sockets = ctx.sockets().list()?;
         sockets.iter().map(Socket::attachment).collect()
     }
+}
+
+/// Connects the page's socket to the room. The page itself is a static file, in public/.
+#[web]
+fn handle(web: &Web, request: Request) -> Result<Response> {
+    if request.uri().path() != "/socket" {
+        return Ok(web::status(StatusCode::NOT_FOUND));
+    }
+    let query = request.uri().query().unwrap_or_default();
+    let name = form_urlencoded::parse(query.as_bytes())
+        .find(|(key, _)| key == "name")
+        .map(|(_, name)| name);
+    web.hand_over_to_socket::<Room>("lobby", json!({"name": name}))
 }
 
 /// Dictates a line a word at a time. Only the whole line becomes a fact.

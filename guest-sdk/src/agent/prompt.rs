@@ -72,6 +72,12 @@ impl Prompt {
         }
     }
 
+    /// Asks for an answer to a stored conversation as it is, such as a chat's, which ends with the
+    /// user's message. `submit` adds the answer to it.
+    pub fn continuing(conversation: impl Into<String>) -> Self {
+        Self::default().conversation(conversation)
+    }
+
     /// Chooses one of the class's `models`. The default is the first.
     pub fn model(self, name: &str) -> Self {
         Self {

@@ -9,7 +9,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::value::RawValue;
 
 use super::{Run, after_effect};
-use crate::bindings::{agent, embeddings, run};
+use crate::bindings::{agent, chat, embeddings, run};
 use crate::time::whole_ms;
 use crate::{
     Answer, ChatMessage, Decision, EmbedOptions, Embeddings, Error, Prompt, Reply, Result,
@@ -50,6 +50,13 @@ impl Run {
                 Err(fault) => result = agent::correct(&fault)?,
             }
         }
+    }
+
+    /// Up to `last` of the newest messages of a conversation that the run's actor stores, oldest
+    /// first, with the bytes of their files. It is for a library that calls the model by itself.
+    pub fn history(&self, conversation: &str, last: u32) -> Result<Vec<ChatMessage>> {
+        let options = serde_json::json!({"last": last}).to_string();
+        decode_effect(chat::history(conversation, &options)?)
     }
 
     /// Calls the model once, for a loop of your own.

@@ -17,6 +17,7 @@
 //! ```
 
 mod body;
+mod chat;
 mod context;
 mod users;
 mod wire;
@@ -25,6 +26,7 @@ pub use ::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use serde::Serialize;
 
 pub use self::body::Body;
+pub use self::chat::ChatOptions;
 pub use self::context::{FeedFormat, FeedOptions, RunState, Web};
 pub use self::users::{Approval, TokenOptions, User, UserToken};
 #[doc(hidden)]

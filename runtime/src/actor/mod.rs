@@ -23,7 +23,7 @@ pub mod conversations;
 mod disk;
 mod idempotency;
 pub mod inbox;
-mod index;
+pub mod index;
 mod ledger;
 mod lookup;
 mod messaging;
@@ -50,7 +50,7 @@ pub use self::admin::{ActorInfo, ActorSummary, StorageEntry};
 pub use self::alarm::{AlarmInfo, DeadAlarm};
 use self::call_graph::CallGraph;
 use self::chains::Chains;
-pub use self::disk::DiskUsage;
+pub use self::disk::{DiskUsage, check_quotas};
 pub use self::idempotency::{fingerprint, key_reused};
 pub use self::inbox::{
     Arrival, DeadLetter, Delivery, InboxReport, OutgoingMessage, Received, Runner, SendOptions,
@@ -209,7 +209,7 @@ impl Behaviour for Actors {
     fn accept<'a>(
         self: Arc<Self>,
         turn: &'a mut Turn,
-        _: &'a CellId,
+        from: &'a CellId,
         body: Bytes,
     ) -> BoxFuture<'a, Result<()>> {
         async move {
@@ -220,6 +220,10 @@ impl Behaviour for Actors {
                     Ok(())
                 }
                 Mail::InboxReport(report) => self.inboxes.apply_report(turn, report).await,
+                Mail::AnswerEnded { conversation } => {
+                    let runner = self.inboxes.runner()?;
+                    runner.end_answer(turn, &conversation, from).await
+                }
             }
         }
         .boxed()

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::part::Part;
 use crate::Usage;
+use crate::actor::conversations::ChatIds;
 use crate::base::{numbers, text};
 
 /// The hint in the error for a message that has an unknown member.
@@ -58,6 +59,9 @@ pub struct Message {
     /// Where `thinking` and the calls' `extra` are valid. Release 0.1.0 wrote none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
+    /// Present if the message came from a chat's client.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub chat: Option<ChatIds>,
 }
 
 /// The model that wrote a message, and what it had been sent, each as a short digest.

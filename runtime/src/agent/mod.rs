@@ -8,13 +8,15 @@
 //! 2. `model` reserves for the call, makes it through a `provider`, and charges for it.
 //! 3. `guardrails` checks each tool call that the model chose, and `payment` charges for it.
 //! 4. `batch` keeps those calls open at once, and `execute` makes each.
-//!
-//! `embeddings` calls a `model` too, once for each batch of texts.
 //! 5. `tool_output` stores the files of each result, and makes it a message.
+//!
+//! `embeddings` calls a `model` too, once for each batch of texts. `chat` takes messages from an
+//! end user's client, and shows it the stored ones.
 
 mod batch;
 mod batch_call;
 mod catalog;
+pub mod chat;
 mod conversation;
 mod embeddings;
 mod execute;

@@ -5,6 +5,8 @@ mod cargo;
 pub(crate) mod extension;
 mod script;
 pub(crate) mod sdk;
+#[cfg(feature = "cli")]
+pub(crate) mod template;
 mod toolchain;
 
 use std::path::{Path, PathBuf};

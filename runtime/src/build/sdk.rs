@@ -13,12 +13,12 @@ pub const FOLDER: &str = "build/sdk";
 /// A file that lists the files written. It reveals a copy from another release even if that copy
 /// only has extra files.
 const LISTING: &str = ".files";
-const TEMPLATE: &str = "template/";
+pub(super) const TEMPLATE: &str = "template/";
 
 static FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/sdks.rs"));
 
 /// An SDK's files, each with its path within the copy.
-fn files(language: Language) -> impl Iterator<Item = (&'static str, &'static [u8])> {
+pub(super) fn files(language: Language) -> impl Iterator<Item = (&'static str, &'static [u8])> {
     FILES.iter().filter_map(move |(path, bytes)| {
         let path = path.strip_prefix(language.name())?.strip_prefix('/')?;
         Some((path.strip_suffix(".in").unwrap_or(path), *bytes))
@@ -37,7 +37,7 @@ pub fn write(language: Language, app: &Path) -> Result<()> {
     })
 }
 
-fn synchronise(language: Language, folder: &Path) -> io::Result<()> {
+pub(super) fn synchronise(language: Language, folder: &Path) -> io::Result<()> {
     let mut wanted: Vec<(&str, &[u8])> = files(language)
         .filter(|(path, _)| !path.starts_with(TEMPLATE))
         .collect();
@@ -69,27 +69,7 @@ fn synchronise(language: Language, folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Writes a new app called `name`, with its SDK, so that editors and tests work before the first
-/// build.
-#[cfg(feature = "cli")]
-pub fn scaffold(language: Language, name: &str, app: &Path) -> io::Result<()> {
-    for (path, bytes) in files(language) {
-        let Some(path) = path.strip_prefix(TEMPLATE) else {
-            continue;
-        };
-        // The template has this file without its dot, or git would apply it to the template itself.
-        let path = if path == "gitignore" {
-            ".gitignore"
-        } else {
-            path
-        };
-        let text = String::from_utf8_lossy(bytes).replace("{name}", name);
-        write_file(&app.join(path), text.as_bytes())?;
-    }
-    synchronise(language, &app.join(FOLDER))
-}
-
-fn write_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub(super) fn write_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
     if let Some(dir) = path.parent() {
         fs::create_dir_all(dir)?;
     }

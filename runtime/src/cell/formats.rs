@@ -31,6 +31,7 @@ fn receipts_keep_their_numbers() {
         Send => 4,
         // Added after release 0.1.0.
         Settlement => 16,
+        ChatMessage => 5,
     });
 }
 

@@ -32,6 +32,8 @@ pub enum Receipt {
     /// Marks a call whose settlement reached an account before its request for a reservation. If
     /// that request still arrives it is refused, since nothing would settle it.
     Settlement = 16,
+    /// The run that answers a chat's message.
+    ChatMessage = 5,
 }
 
 impl Receipt {

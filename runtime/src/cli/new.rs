@@ -6,7 +6,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::print_line;
 use crate::base::text;
-use crate::build::{Language, sdk};
+use crate::build::Language;
+use crate::build::template::{Template, scaffold};
 
 #[derive(clap::Args)]
 pub struct NewCommand {
@@ -16,11 +17,18 @@ pub struct NewCommand {
     /// The language of its source
     #[arg(long, value_enum, default_value = "rust")]
     lang: Language,
+    /// What it starts as
+    #[arg(long, value_enum, default_value = "counter")]
+    template: Template,
 }
 
 impl NewCommand {
     pub fn run(self) -> Result<()> {
-        let Self { dir, lang } = self;
+        let Self {
+            dir,
+            lang,
+            template,
+        } = self;
         let name = dir.file_name().unwrap_or_default().to_string_lossy();
         text::check_identifier(&name, "the app's name")?;
         ensure!(
@@ -39,10 +47,14 @@ impl NewCommand {
             "{} exists already; choose another name",
             dir.display()
         );
-        sdk::scaffold(lang, &name, &dir)
+        scaffold(lang, template, &name, &dir)
             .with_context(|| format!("cannot make {}", dir.display()))?;
+        let last_step = match template {
+            Template::Counter => format!("  torpor call {name}/counter/a increment"),
+            Template::Chat => "Then open the address that it prints for the web.".into(),
+        };
         print_line(format_args!(
-            "Made {name}. Next:\n  torpor dev {}\n  torpor call {name}/counter/a increment",
+            "Made {name}. Next:\n  torpor dev {}\n{last_step}",
             dir.display()
         ))
     }

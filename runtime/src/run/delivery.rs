@@ -32,6 +32,14 @@ pub async fn receive(
 ) -> Result<()> {
     let mut journal = match (Head::take(turn).await?, mail) {
         (None, Mail::Start(start)) => start::create(runs, turn, *start, StartedBy::Mail).await?,
+        (
+            None,
+            Mail::StartAnswer {
+                start,
+                conversation,
+                is_queued,
+            },
+        ) => start::create_answer(runs, turn, *start, conversation, is_queued).await?,
         (None, mail) => return receive_without_run(runs, turn, sent_at, mail).await,
         // A root keeps its tree's accounts after its own end.
         (Some(_), Mail::Share { run, share }) => {
@@ -119,7 +127,7 @@ async fn apply_while_active(journal: &mut Journal<impl AsTurn>, mail: Mail) -> R
                 .await
         }
         // A repeated start, or the release of a run that is not held.
-        Mail::Start(_) | Mail::Release => Ok(()),
+        Mail::Start(_) | Mail::StartAnswer { .. } | Mail::Release => Ok(()),
         // The callers have handled these.
         Mail::Share { .. }
         | Mail::Settle(_)

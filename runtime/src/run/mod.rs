@@ -19,11 +19,13 @@
 //! | `exec` | A worker: lease the run, call its guest, record the result |
 //! | `start` | Admitting and creating a run |
 //! | `rerun` | Forks, restarts, redrives and replays |
+//! | `chat` | The runs that answer a chat's messages, one at a time |
 //! | `control` | What an operator does to a run |
 //!
 //! `service`, `delivery` and `requests` connect these to a cell's timers, mail and requests.
 
 pub mod approval;
+pub mod chat;
 pub mod control;
 mod delivery;
 mod effects;

@@ -1,10 +1,9 @@
-//! The routes of all requests to a run's cell, and the two requests that a governor makes.
+//! The routes of all requests that runs answer, and the two requests that a governor makes.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Runs;
 use super::control::{CancelRun, Decide, SendSignal};
 use super::erasure::{Erase, Stop};
 use super::feed::{AwaitNews, ReadCall};
@@ -14,6 +13,7 @@ use super::report::{causes, incidents};
 use super::rerun::{ClaimSuccession, Inherit, WithdrawClaim};
 use super::spending::{CountSpawn, ReserveInTree};
 use super::start::Create;
+use super::{Runs, chat};
 use crate::Result;
 use crate::cell::{CellId, Request, Route};
 
@@ -34,6 +34,9 @@ pub(super) fn routes(runs: &Arc<Runs>) -> Vec<Route> {
         Route::new::<ReadCall, _>(runs),
         Route::new::<CountSpawn, _>(runs),
         Route::new::<ReserveInTree, _>(runs),
+        Route::new::<chat::Enqueue, _>(runs),
+        Route::new::<chat::Stop, _>(runs),
+        Route::new::<chat::DropLostAnswer, _>(runs),
     ]
 }
 

@@ -10,7 +10,7 @@ use super::effects::payer::{Payer, TurnPayer};
 use super::lifecycle::{self, call_receipts, deadlock, lease};
 use super::log::{Event, Journal, StartOptions, WakeReason};
 use super::messages::{Mail, Start};
-use super::{Runs, approval, delivery, exec, requests, rerun};
+use super::{Runs, approval, chat, delivery, exec, requests, rerun};
 use crate::actor::{ModelCaller, Runner};
 use crate::app::Class;
 use crate::base::clock::StepWatcher;
@@ -134,6 +134,15 @@ impl Runner for Runs {
         let mut start = Start::unrestricted(actor, class, handler, "null", &options, provenance)?;
         start.spec.inbox = true;
         start.into_mail(actor.app())
+    }
+
+    fn end_answer<'a>(
+        self: Arc<Self>,
+        actor: &'a mut Turn,
+        conversation: &'a str,
+        run: &'a CellId,
+    ) -> BoxFuture<'a, Result<()>> {
+        async move { chat::end_answer(&self, actor, conversation, run).await }.boxed()
     }
 
     fn model_gateway(

@@ -71,7 +71,7 @@ impl App {
         &self.principal.name
     }
 
-    pub(super) fn provenance(&self) -> Provenance {
+    pub(crate) fn provenance(&self) -> Provenance {
         Provenance::caller(self.by(), self.trace.clone())
     }
 

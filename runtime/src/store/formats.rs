@@ -123,6 +123,8 @@ fn pinned_tables() -> Vec<u8> {
         OAuthTokens => 176,
         OAuthLogin => 177,
         UserKeySalt => 184,
+        ChatQueue => 192,
+        Answering => 193,
     })
     .to_vec()
 }

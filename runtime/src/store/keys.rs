@@ -276,6 +276,10 @@ pub enum Table {
 
     /// Nothing: the salt of the key with which an app signs its end users' tokens.
     UserKeySalt = 184,
+    /// A conversation's name, 0, number: a chat's message whose answer has not ended.
+    ChatQueue = 192,
+    /// Nothing: the name of the conversation in which the run answers a chat's message.
+    Answering = 193,
 }
 
 /// The lists that span cells. The comments read as those of [`Table`] do.

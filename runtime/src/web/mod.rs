@@ -6,11 +6,13 @@
 //! - The way of a request: `gateway` finds the app and applies its limits, with `visitor` for who
 //!   is asking and `cors` for other sites. Then `files` or `handler` answers. `body` bounds what
 //!   streams in and out.
-//! - What a handler can reach: `scope` is its request, and `import` the `web` interface.
+//! - What a handler can reach: `scope` is its request, and `import` the `web` interface. `chat`
+//!   serves a chat's client for it.
 //! - `handover` is how a handler leaves its connection to a socket or a feed.
 
 #[cfg(feature = "server")]
 mod body;
+mod chat;
 #[cfg(feature = "server")]
 mod cors;
 #[cfg(feature = "server")]

@@ -60,5 +60,6 @@ pub async fn erase(turn: &mut Turn) -> Result<()> {
     turn.clear(Table::Conversations).await?;
     turn.clear(Table::ConversationMessages).await?;
     turn.clear(Table::DeletedConversations).await?;
+    turn.clear(Table::ChatQueue).await?;
     turn.set_due(&Work::Sweep, None).await
 }

@@ -1,13 +1,14 @@
-//! The conversations that an actor stores: for each name, a list of messages that only grows, and a
-//! summary of its oldest ones. Messages are JSON text here; `agent` knows what they mean.
+//! The conversations that an actor stores: for each name, a list of messages, and a summary of its
+//! oldest ones. Messages are JSON text here; `agent` knows what they mean.
 //!
 //! This file has the rows. `update` is a run's change to them, `deletion` removes them, `admin`
 //! shows them to operators, and `transfer` checks those of an imported actor. `files` keeps the
-//! artifacts that messages name.
+//! artifacts that messages name, and `queue` holds a chat's messages that wait for their turn.
 
 pub mod admin;
 mod deletion;
 mod files;
+pub mod queue;
 mod transfer;
 mod update;
 
@@ -63,6 +64,15 @@ pub struct NewMessages {
     pub files: BTreeSet<String>,
 }
 
+/// What a user's message has as its member `chat`, if it came from a chat's client.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ChatIds {
+    /// The id by which the client knows the message.
+    pub id: String,
+    /// The run that answers it. The client knows the answer by that id.
+    pub run: String,
+}
+
 pub fn check_name(name: &str, limits: &Limits) -> Result<()> {
     text::check_name(name, "the conversation's name", limits)
 }
@@ -101,6 +111,46 @@ impl Head {
             .zip(positions)
             .take_while(|((key, _), position)| key[..] == self.message_key(*position)[..]);
         Ok(in_order.map(|((_, message), _)| message).collect())
+    }
+
+    /// Up to `count` of the newest messages before `end`, each with its position, oldest first.
+    /// There are fewer if they would take much over `max_bytes`.
+    pub async fn newest(
+        &self,
+        actor: &View,
+        end: u64,
+        count: usize,
+        max_bytes: usize,
+    ) -> Result<Vec<(u64, Bytes)>> {
+        if count == 0 || end == 0 {
+            return Ok(Vec::new());
+        }
+        let scan = Scan::prefix(self.id.as_bytes())
+            .before(&self.message_key(end))
+            .reversed(true)
+            .limit(count)
+            .max_bytes(max_bytes);
+        let rows = actor.scan(Table::ConversationMessages, scan).await?;
+        rows.into_iter()
+            .rev()
+            .map(|(key, message)| Ok((keys::number_of(&key)?, message)))
+            .collect()
+    }
+
+    /// Removes the messages from `position` on, and a summary that stands for any of them. Their
+    /// files stay until the conversation is deleted. Follow it with [`Head::append`].
+    pub fn truncate(&mut self, turn: &mut Turn, position: u64) {
+        for removed in position..self.messages {
+            turn.delete(Table::ConversationMessages, &self.message_key(removed));
+        }
+        self.messages = self.messages.min(position);
+        self.summary.take_if(|summary| summary.messages > position);
+    }
+
+    /// Puts `message` in place of the one at `position`, which must exist.
+    pub fn replace(&self, turn: &mut Turn, position: u64, message: String) {
+        let key = self.message_key(position);
+        turn.put(Table::ConversationMessages, &key, message.into());
     }
 
     /// About how much [`Head::append`] would add to what the turn writes.

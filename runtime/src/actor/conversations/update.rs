@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ConversationSummary, Head, NewMessages};
+use super::{ConversationSummary, Head, NewMessages, queue};
 use crate::Result;
 use crate::actor::{Actors, index};
 use crate::cell::{CellId, Receipt, Request, Turn};
@@ -15,6 +15,7 @@ use crate::store::record::Record;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Update {
     pub name: String,
+    pub run: String,
     pub effect: String,
     pub change: Change,
 }
@@ -37,7 +38,7 @@ struct Updated;
 impl Record for Updated {}
 
 impl Request for Update {
-    const NAME: &'static str = "actor.update-conversation";
+    const NAME: &'static str = "actor.change-conversation";
     type Service = Actors;
     type Reply = ();
 
@@ -48,6 +49,9 @@ impl Request for Update {
         let is_deleted = self.change.id.as_ref().is_some_and(|id| *id != head.id);
         if receipt.is_none() && !is_deleted {
             index::register(&mut turn).await?;
+            if !self.change.messages.json.is_empty() {
+                queue::note_answer_stored(&mut turn, &self.name, &self.run).await?;
+            }
             self.change.apply(&mut turn, &self.name, head);
             turn.hold_receipt(Receipt::Effect, &self.effect, &Updated);
         }

@@ -13,6 +13,8 @@ fn mail_to_an_actor_keeps_its_bytes() {
     pin_variants!(postcard, Mail {
         Message(from_postcard(MESSAGE)) => b"\x00" + MESSAGE,
         InboxReport(from_postcard(INBOX_REPORT)) => b"\x01" + INBOX_REPORT,
+        // Added after release 0.1.0.
+        AnswerEnded { conversation: "c".into() } => b"\x02\x01c",
     });
 }
 

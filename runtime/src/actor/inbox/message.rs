@@ -15,6 +15,10 @@ use crate::telemetry::Provenance;
 pub enum Mail {
     Message(Message),
     InboxReport(InboxReport),
+    /// The run that sends this has ended, and was to answer a chat's message in that conversation.
+    AnswerEnded {
+        conversation: String,
+    },
 }
 
 impl Record for Mail {}

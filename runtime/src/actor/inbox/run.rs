@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
 use super::{Delivery, Inboxes, Mail, queue};
@@ -44,6 +45,14 @@ pub trait Runner: Send + Sync {
     /// Fails as overloaded if the app's queue has no room for a run that a turn wants to start.
     /// `class` is the stored name of the run's class.
     fn check_queue(&self, app: &str, class: &str, priority: u8) -> Result<()>;
+
+    /// Stores the answer of a chat's `run`, which has ended, and lets the next answer begin.
+    fn end_answer<'a>(
+        self: Arc<Self>,
+        actor: &'a mut Turn,
+        conversation: &'a str,
+        run: &'a CellId,
+    ) -> BoxFuture<'a, Result<()>>;
 
     /// What answers a turn's request, if that is a call of a model.
     fn model_gateway(

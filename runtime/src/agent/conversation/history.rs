@@ -186,6 +186,7 @@ impl History {
             Ok(messages) => {
                 let update = Update {
                     name: reference.name.clone(),
+                    run: context.spec.id.clone(),
                     effect: id.clone(),
                     change: Change {
                         id: reference.id.clone(),

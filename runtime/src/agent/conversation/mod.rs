@@ -24,7 +24,7 @@ use serde_json::json;
 use self::history::History;
 use self::opening::{Opening, read_request, record_prompt};
 use self::output::OutputSchema;
-pub use self::stored::check_stored_message;
+pub use self::stored::{check_stored_message, encode_for_storage};
 use super::catalog::OfferedTool;
 use super::message::{Message, Reply, Stop};
 use super::model::granted_model;

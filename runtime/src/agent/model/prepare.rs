@@ -164,11 +164,13 @@ impl<'a> Preparer<'a> {
             .update([message.role as u8, message.is_error.into()]);
         self.extend_prefix(&message.text);
         let mut content = vec![Content::Text(message.text.clone())];
+        // The model chose a tool's call, so it is the one to be told of a file that it cannot take.
+        // A chat's message is stored already, so an error would also fail every later answer.
+        let tells_model = message.role == Role::Tool || message.chat.is_some();
         for part in &message.parts {
             self.extend_prefix(&part.describe());
             let part = match self.part(part, message.role).await {
-                // The model chose the call, so it is the one to be told.
-                Err(refusal) if message.role == Role::Tool && is_about_part(&refusal) => {
+                Err(refusal) if tells_model && is_about_part(&refusal) => {
                     Content::Text(format!("[Not shown: {}]", refusal.message()))
                 }
                 part => part?,

@@ -79,7 +79,7 @@ pub fn well_formed(json: &str) -> Cow<'_, str> {
 }
 
 /// How deeply arrays and objects are nested.
-fn depth(json: &str) -> usize {
+pub fn depth(json: &str) -> usize {
     let mut depth = 0_usize;
     let mut deepest = 0;
     let mut in_string = false;

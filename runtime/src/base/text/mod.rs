@@ -6,7 +6,8 @@ mod names;
 
 pub use self::encoding::{decode, nul_hint, refuse_nul};
 pub use self::json::{
-    canonical, check_members, from_json, options, payload, raw_json, to_json, variant, well_formed,
+    canonical, check_members, depth, from_json, options, payload, raw_json, to_json, variant,
+    well_formed,
 };
 pub use self::names::{check_fact_kind, check_identifier, check_name, random_id};
 

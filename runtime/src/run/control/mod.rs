@@ -107,7 +107,7 @@ async fn append_resume(journal: &mut Journal) -> Result<()> {
         return Err(ErrorKind::Conflict.error(
             "the run is held by the app's settings, and has no pause of its own to end; \
              it goes on once nothing pauses it in `torpor control show APP`, \
-             and there is room under `max_parallel_runs`",
+             there is room under `max_parallel_runs`, and any earlier answer of its chat has ended",
         ));
     }
     Ok(())

@@ -15,7 +15,7 @@ use super::log::{AsTurn, Event, Journal, Outcome, Status};
 use super::messages::{Start, Watcher};
 use super::report;
 use super::spending::charges;
-use crate::actor::InboxReport;
+use crate::actor::{InboxReport, inbox};
 use crate::cell::View;
 use crate::manifest::Verdict;
 use crate::pools::holds;
@@ -119,6 +119,8 @@ async fn end_and_start(
         }
     }
 
+    report_end_of_answer(journal).await?;
+
     let successor = match successor {
         Some(start) => Some(start.into_mail(journal.app())?),
         None => None,
@@ -137,6 +139,16 @@ async fn end_and_start(
         journal.turn().send(&next, mail).await?;
     }
     Ok(())
+}
+
+/// Tells the actor that the run has ended, if it was to answer a chat's message.
+async fn report_end_of_answer(journal: &mut Journal<impl AsTurn>) -> Result<()> {
+    let Some(conversation) = journal.view().json(Table::Answering, b"").await? else {
+        return Ok(());
+    };
+    let actor = journal.spec().actor(journal.app());
+    let mail = record::encode(&inbox::Mail::AnswerEnded { conversation });
+    journal.turn().send(&actor, mail).await
 }
 
 async fn watchers(view: &View) -> Result<Vec<Watcher>> {

@@ -56,6 +56,8 @@ fn mail_to_a_run_keeps_its_bytes() {
         // Added after release 0.1.0.
         Settle(from_postcard(SETTLEMENT)) => b"\x0c" + SETTLEMENT,
         Superseded { by: "r".into() } => b"\x0d\x01r",
+        StartAnswer { start: from_postcard(START), conversation: "c".into(), is_queued: true }
+            => b"\x0e" + START + b"\x01c\x01",
     });
 }
 

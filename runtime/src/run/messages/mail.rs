@@ -57,6 +57,13 @@ pub enum Mail {
     Superseded {
         by: String,
     },
+    /// Creates a run that answers a chat's message in that conversation. With `is_queued`, the run
+    /// is held until a `Release`, and policy is asked only then.
+    StartAnswer {
+        start: Box<Start>,
+        conversation: String,
+        is_queued: bool,
+    },
 }
 
 impl Record for Mail {}

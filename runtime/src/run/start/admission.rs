@@ -3,10 +3,14 @@
 use std::time::Duration;
 
 use crate::Result;
+use crate::manifest::Verdict;
 use crate::run::approval::{self, Question};
 use crate::run::log::{self, AsTurn, Asker, Event, Journal};
 use crate::run::messages::{AdmissionDecision, AdmissionRequest, EvaluationPoint};
 use crate::run::{Runs, lifecycle};
+
+/// Why a run is held while the earlier answers of its chat are under way.
+const QUEUED: &str = "queued";
 
 /// Asks the governor. If a caller waits, a denial is returned as that caller's error.
 ///
@@ -56,6 +60,15 @@ pub async fn apply_decision(
             approval::request(journal, &Asker::Policy, &question).await
         }
     }
+}
+
+/// Holds a new run that has not asked the governor, until [`reevaluate`] does.
+pub async fn hold_as_queued(journal: &mut Journal<impl AsTurn>) -> Result<()> {
+    let held = Event::PolicyDecided {
+        verdict: Verdict::Pause,
+        reason: Some(QUEUED.into()),
+    };
+    journal.append(held).await
 }
 
 /// Asks the governor again, for a run that was held or whose start has just been approved.

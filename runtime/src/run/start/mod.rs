@@ -142,14 +142,50 @@ pub(super) enum StartedBy {
 /// nothing has been written.
 pub(super) async fn create<T: AsTurn>(
     runs: &Arc<Runs>,
-    mut turn: T,
+    turn: T,
     start: Start,
     started_by: StartedBy,
 ) -> Result<Journal<T>> {
     let has_caller = started_by == StartedBy::WaitingCaller;
-    let borrowed: &mut Turn = turn.borrow_mut();
+    let borrowed: &Turn = turn.borrow();
     let request = AdmissionRequest::of(&start.spec, has_caller);
     let decision = admission::ask(runs, borrowed.id().app(), request).await?;
+    let mut journal = begin_log(runs, turn, start).await?;
+    admission::apply_decision(&mut journal, decision).await?;
+    Ok(journal)
+}
+
+/// As [`create`], for a run that answers a chat's message in `conversation`.
+///
+/// One that is queued behind another answer does not ask policy yet. If it did, it could take the
+/// room under `max_parallel_runs` that the answer before it needs.
+pub(super) async fn create_answer<'a>(
+    runs: &Arc<Runs>,
+    turn: &'a mut Turn,
+    start: Start,
+    conversation: String,
+    is_queued: bool,
+) -> Result<Journal<&'a mut Turn>> {
+    let request = AdmissionRequest::of(&start.spec, false);
+    let decision = if is_queued {
+        None
+    } else {
+        Some(admission::ask(runs, turn.id().app(), request).await?)
+    };
+    let mut journal = begin_log(runs, turn, start).await?;
+    journal
+        .turn()
+        .put_json(Table::Answering, b"", &conversation);
+    match decision {
+        Some(decision) => admission::apply_decision(&mut journal, decision).await?,
+        None => admission::hold_as_queued(&mut journal).await?,
+    }
+    Ok(journal)
+}
+
+/// Writes entry 0, and the rows that the run takes over from one that it continues.
+async fn begin_log<T: AsTurn>(runs: &Arc<Runs>, mut turn: T, start: Start) -> Result<Journal<T>> {
+    let borrowed: &mut Turn = turn.borrow_mut();
     let input = Payload::store(&runs.cells, borrowed.id().app(), start.input).await?;
     for watcher in &start.watchers {
         watcher.save(borrowed);
@@ -160,9 +196,7 @@ pub(super) async fn create<T: AsTurn>(
     }
     let now = borrowed.now();
     let records_io = true;
-    let mut journal = Journal::create(runs, turn, start.spec, input, records_io, now)?;
-    admission::apply_decision(&mut journal, decision).await?;
-    Ok(journal)
+    Journal::create(runs, turn, start.spec, input, records_io, now)
 }
 
 /// Commits a new run that a caller asked for, with the audit entries and the mail that it calls
