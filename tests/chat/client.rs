@@ -134,7 +134,7 @@ impl Answer {
 
     /// Returns whether there was more.
     async fn read_more(&mut self) -> bool {
-        let chunk = tokio::time::timeout(120 * SECOND, self.response.chunk()).await;
+        let chunk = tokio::time::timeout(60 * SECOND, self.response.chunk()).await;
         let Some(bytes) = chunk.expect("the answer stalls").unwrap() else {
             return false;
         };
