@@ -27,9 +27,16 @@ export interface ServeOptions {
 }
 
 /** An actor is written `CLASS/NAME`. An error has the `code` and the `status` of the server's answer. */
-export interface TestServer extends AsyncDisposable {
+export interface TestServer extends TestClient, AsyncDisposable {
   /** Where its API listens, also after a restart. It wants no token. */
   readonly url: string;
+  /** Where the app's own routes are served. */
+  readonly webUrl: string;
+  /**
+   * An end user, whose requests have a valid token. `issuer` is one of the manifest's `[users]`, and is needed only if
+   * there are several. No real issuer is asked.
+   */
+  user(subject: string, options?: { issuer?: string; claims?: Record<string, unknown> }): Promise<TestUser>;
   /** Calls a method. */
   call<T = unknown>(actor: string, method: string, args?: object): Promise<T>;
   /** Sends a message, and does not wait for its handling. */
@@ -66,6 +73,43 @@ export interface TestServer extends AsyncDisposable {
   log(): string;
   /** Ends the server, and removes its data. */
   stop(): Promise<void>;
+}
+
+/** A client of the app's own routes. The server itself is one, without a user. */
+export interface TestClient {
+  /** Makes a request, such as to `/api/notes`. It follows no redirect. */
+  fetch(path: string, init?: RequestInit): Promise<Response>;
+  /**
+   * Sends a message as the AI SDK's `useChat` does: by default in the chat `main`, at `/api/chat`. It returns when the
+   * answer has ended or asks for a confirmation, and throws if the answer fails.
+   */
+  chat(text: string, options?: { id?: string; path?: string }): Promise<ChatAnswer>;
+}
+
+export interface TestUser extends TestClient {
+  /** What the handler gets as `user.id`. */
+  readonly id: string;
+  readonly token: string;
+}
+
+/** An answer in a chat, from its start. */
+export interface ChatAnswer {
+  /** The id of the run that answers. */
+  run: string;
+  text: string;
+  chunks: ChatChunk[];
+  /** The tool calls that wait for the user. */
+  confirmations: ToolCall[];
+  /** Confirms those, and reads on. */
+  confirm(): Promise<ChatAnswer>;
+  /** Declines those, and reads on. */
+  decline(): Promise<ChatAnswer>;
+}
+
+/** An event of the AI SDK's UI message stream. */
+export interface ChatChunk {
+  type: string;
+  [member: string]: unknown;
 }
 
 /** Limits for one run, below those of its class. */

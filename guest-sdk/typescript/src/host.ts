@@ -6,6 +6,7 @@ import rawActors from "torpor:runtime/actors@1.0.0";
 import rawAgent from "torpor:runtime/agent@1.0.0";
 import rawAlarm from "torpor:runtime/alarm@1.0.0";
 import rawArtifacts from "torpor:runtime/artifacts@1.0.0";
+import rawChat from "torpor:runtime/chat@1.0.0";
 import rawContext from "torpor:runtime/context@1.0.0";
 import rawConversations from "torpor:runtime/conversations@1.0.0";
 import rawEmbeddings from "torpor:runtime/embeddings@1.0.0";
@@ -17,6 +18,7 @@ import rawRuns from "torpor:runtime/runs@1.0.0";
 import rawSockets from "torpor:runtime/sockets@1.0.0";
 import rawStorage from "torpor:runtime/storage@1.0.0";
 import rawTopics from "torpor:runtime/topics@1.0.0";
+import rawWeb from "torpor:runtime/web@1.0.0";
 import { type Failure, fromFailure } from "./error.js";
 import type { Pollable } from "./wasi.js";
 
@@ -176,3 +178,20 @@ export const sockets = guarded<{
   send(to: Audience, frame: Frame): void;
   close(id: string, code: number, reason: string): void;
 }>(rawSockets);
+
+export const web = /* @__PURE__ */ guarded<{
+  user(): string | null;
+  issueToken(options: string): string;
+  getRun(run: string, waitMs: bigint): string;
+  listApprovals(run: string | null): string;
+  decideApproval(id: string, approved: boolean, comment: string | null): void;
+  handOverToSocket(to: Address, parameters: string, claims: string | null): string;
+  handOverToFeed(run: string, options: string): string;
+}>(rawWeb);
+
+type ChatResponse = { status: number; headers: [string, string][]; body: string };
+
+export const chat = /* @__PURE__ */ guarded<{
+  serve(to: Address, handler: string, method: string, path: string, body: string, options: string): ChatResponse;
+  history(conversation: string, options: string): string;
+}>(rawChat);

@@ -60,6 +60,7 @@ function lossOfSmallBigint(value: unknown): string | undefined {
 }
 
 function write(value: unknown, code: string, faultOf: (value: unknown) => string | undefined): string {
+  if (typeof value === "string" || Number.isSafeInteger(value)) return JSON.stringify(value);
   function replace(this: Record<string, unknown>, key: string, part: unknown): unknown {
     const given = this[key];
     // Most parts are such, and this spares them the calls below.
@@ -101,7 +102,7 @@ export function encodeField(name: string, value: unknown): string {
 /** Parses JSON without rounding an integer. */
 export function parse<T>(json: string): T {
   // Reviving is slow, and no integer with fewer digits needs it.
-  if (!/\d{16}/.test(json)) return JSON.parse(json);
+  if (json.length < 16 || !/\d{16}/.test(json)) return JSON.parse(json);
   return exact.parse(json, (_key, value, { source = "" }) =>
     isLarge(value) && /^-?\d+$/.test(source) ? BigInt(source) : value,
   ) as T;

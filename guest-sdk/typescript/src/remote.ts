@@ -67,6 +67,32 @@ export interface StartOptions {
   maxTokensOut?: number;
   /** Its cost in dollars, as in `"0.25"`. */
   maxCostUsd?: string;
+  /** In an HTTP handler: the same key from the same user gives the same run. */
+  idempotencyKey?: string | undefined;
+}
+
+/** Their JSON identifies a start in a run's log, so a new member must be left out unless it is given. */
+export function lowerStartOptions(options: StartOptions): object {
+  refuseUnknown(options, [
+    "priority",
+    "maxDurationMs",
+    "maxToolCalls",
+    "maxRecursionDepth",
+    "maxTokensIn",
+    "maxTokensOut",
+    "maxCostUsd",
+    "idempotencyKey",
+  ]);
+  return {
+    priority: options.priority,
+    max_duration_ms: optional(options.maxDurationMs, ms),
+    max_tool_calls: options.maxToolCalls,
+    max_recursion_depth: options.maxRecursionDepth,
+    max_tokens_in: options.maxTokensIn,
+    max_tokens_out: options.maxTokensOut,
+    max_cost_usd: options.maxCostUsd,
+    idempotency_key: options.idempotencyKey,
+  };
 }
 
 /** An actor, reached by the kebab-case names of its methods. Arguments are an object by parameter name. */
@@ -94,26 +120,16 @@ export class Remote {
 
   /** Starts a run. */
   start<R = unknown>(handler: string, input?: unknown, options: StartOptions = {}): RunHandle<R> {
-    refuseUnknown(options, [
-      "priority",
-      "maxDurationMs",
-      "maxToolCalls",
-      "maxRecursionDepth",
-      "maxTokensIn",
-      "maxTokensOut",
-      "maxCostUsd",
-    ]);
-    const wire = encode({
-      priority: options.priority,
-      max_duration_ms: optional(options.maxDurationMs, ms),
-      max_tool_calls: options.maxToolCalls,
-      max_recursion_depth: options.maxRecursionDepth,
-      max_tokens_in: options.maxTokensIn,
-      max_tokens_out: options.maxTokensOut,
-      max_cost_usd: options.maxCostUsd,
-    });
+    const wire = encode(lowerStartOptions(options));
     return new RunHandle(runs.start(this.#address, text(handler), encode(input), wire));
   }
+}
+
+function argumentsOf({ parameters, check }: Handler, values: unknown[]): object {
+  if (check) return values[0] ?? {};
+  if (parameters.length === 0) return {};
+  const names = parameters.flatMap((one) => ("argument" in one ? [one.argument] : []));
+  return Object.fromEntries(names.map((one, at) => [one, values[at]]));
 }
 
 /** An object with a function for each handler, which names its arguments and passes them to `invoke`. */
@@ -121,13 +137,10 @@ export function clientOf<T>(
   handlers: Record<string, Handler>,
   invoke: (name: string, args: object, output: JsonSchema) => unknown,
 ): T {
-  const functions = Object.entries(handlers).map(([name, { key, parameters, output, check }]) => [
-    key,
-    (...values: unknown[]) => {
-      if (check) return invoke(name, values[0] ?? {}, output);
-      const names = parameters.flatMap((one) => ("argument" in one ? [one.argument] : []));
-      return invoke(name, Object.fromEntries(names.map((one, at) => [one, values[at]])), output);
-    },
-  ]);
-  return Object.fromEntries(functions);
+  const client: Record<string, unknown> = {};
+  for (const name of Object.keys(handlers)) {
+    const handler = handlers[name] as Handler;
+    client[handler.key] = (...values: unknown[]) => invoke(name, argumentsOf(handler, values), handler.output);
+  }
+  return client as T;
 }

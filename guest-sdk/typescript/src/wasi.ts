@@ -88,7 +88,7 @@ export const handler = rawHandler as {
 };
 
 export const http = rawHttp as {
-  Fields: new () => Fields;
+  Fields: { new (): Fields; fromList(entries: [string, Uint8Array][]): Fields };
   OutgoingRequest: new (headers: Fields) => OutgoingRequest;
   OutgoingResponse: new (headers: Fields) => OutgoingResponse;
   ResponseOutparam: { set(out: ResponseOutparam, response: Outcome<OutgoingResponse, never>): void };

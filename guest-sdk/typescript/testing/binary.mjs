@@ -57,7 +57,7 @@ export async function startServer(flags) {
     createInterface({ input: child.stdout }).once("line", done);
     closed.then(() => fail(new Error(`\`torpor test-server\` did not start:\n${log()}`)));
   });
-  /** @type {{ url: string, control: string }} */
+  /** @type {{ url: string, web: string, control: string }} */
   const urls = JSON.parse(line);
   // A server that a test forgets to stop must not keep the tests from ending.
   const pipes = /** @type {import("node:net").Socket[]} */ ([child.stdin, child.stdout, child.stderr]);

@@ -4,6 +4,7 @@ import { resolve } from "node:path";
 import { build, buildOnce, startServer } from "./binary.mjs";
 import { request } from "./http.mjs";
 import { runHandle } from "./run.mjs";
+import { webClient } from "./web.mjs";
 
 /** @import { ServeOptions, TestServer } from "../testing.mjs" */
 
@@ -76,6 +77,12 @@ function clientOf(child, options) {
   /** @type {Omit<TestServer, typeof Symbol.asyncDispose>} */
   const server = {
     url: child.url,
+    webUrl: child.web,
+    ...webClient(child.web),
+    async user(subject, options = {}) {
+      const { user, token } = await control("user-token", { subject, ...options });
+      return { id: user, token, ...webClient(child.web, token) };
+    },
     request: api,
     call: (actor, method, args = {}) => api("POST", `${pathOf(actor)}/call/${method}`, args),
     async send(actor, method, args = {}) {

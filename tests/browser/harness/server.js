@@ -28,7 +28,11 @@ export async function eventually(probe) {
 
 export class Server {
   token = randomUUID();
-  url = "";
+  url = "http://127.0.0.1:0";
+  /** Where the apps' own routes are. */
+  webUrl = "http://127.0.0.1:0";
+  /** @type {string[]} */
+  #options = [];
   /** @type {Record<string, string>} */
   #vars = {};
   /** Each app's folder, by its name. @type {Map<string, string>} */
@@ -44,18 +48,25 @@ export class Server {
     this.#vars = { model_url: `${mockUrl}/model`, provider_url: `${mockUrl}/pay`, target_url: `${mockUrl}/pages` };
     const vars = this.#varsOf([...this.#folders.keys()].map((app) => this.#manifest(app)).join("\n"));
     for (const app of apps) execFileSync(BINARY, ["build", app], { stdio: "pipe" });
-    const options = [
+    this.#options = [
       ...apps.map((app) => `--app=${app}`),
       ...Object.entries(vars).map(([name, value]) => `--var=${name}=${value}`),
     ];
+    await this.restart();
+  }
+
+  /** Starts it again after `kill`, on the same ports and data. */
+  async restart() {
+    const addresses = [`--listen=${new URL(this.url).host}`, `--web-listen=${new URL(this.webUrl).host}`];
     const env = { TORPOR_CODE_CACHE: join(ROOT, "target/code-cache"), ...process.env, TORPOR_ADMIN_TOKEN: this.token };
-    const child = spawn(BINARY, ["serve", `--data=${this.#data}`, "--listen=127.0.0.1:0", ...options], { env });
+    const child = spawn(BINARY, ["serve", `--data=${this.#data}`, ...addresses, ...this.#options], { env });
     this.#process = child;
     let log = "";
     child.stderr.on("data", (chunk) => {
       log += chunk;
     });
     for await (const line of createInterface(child.stdout)) {
+      if (line.startsWith("Web on ")) this.webUrl = `http://127.0.0.1:${line.split(":").at(-1)}`;
       if (!line.startsWith("Listening on ")) continue;
       this.url = `http://127.0.0.1:${line.split(":").at(-1)}`;
       return;
@@ -63,8 +74,12 @@ export class Server {
     throw new Error(`the server did not start:\n${log}`);
   }
 
-  async stop() {
+  async kill() {
     if (this.#process?.kill("SIGKILL")) await once(this.#process, "exit");
+  }
+
+  async stop() {
+    await this.kill();
     rmSync(this.#data, { recursive: true, force: true });
   }
 

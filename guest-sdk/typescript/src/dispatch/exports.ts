@@ -46,6 +46,9 @@ function inputOf<T>(schema: JsonSchema, json: string): T {
 
 /** Calls a handler, and returns its result, which may be a promise. */
 function invoke(owner: object, handler: Handler, json: string, givens: Givens): unknown {
+  if (json === "{}" && handler.parameters.length === 0 && !handler.check) {
+    return Reflect.apply(Reflect.get(owner, handler.key), owner, []);
+  }
   if (!/^\s*(\{|null)/.test(json)) throw refusal("pass the arguments as a JSON object, by name");
   const call = (argument: (name: string) => unknown) => {
     const values = handler.parameters.map((one) => ("given" in one ? givens[one.given] : argument(one.argument)));

@@ -13,24 +13,21 @@ import * as wasi from "../wasi.js";
 type Body = Uint8Array | Chunks | null;
 
 /** A header's value is a string of bytes. Other text goes as UTF-8. */
-function bytesOf(value: string): Uint8Array {
-  return /[\u0100-\uffff]/.test(value) ? toUtf8(value) : fromBase64(btoa(value));
+function bytesOf(name: string, value: string): Uint8Array {
+  if (/^[\t -~\x80-\xff]*$/.test(value)) return fromBase64(btoa(value));
+  if (!/[^\t -~\x80-\uffff]/.test(value)) return toUtf8(value);
+  throw new TypeError(`the header "${name}" has a control character, which is not allowed in an HTTP response`);
 }
 
 function lowerHeaders(response: Response, body: Body): wasi.Fields {
-  const fields = new wasi.http.Fields();
   const hasBytes = body instanceof Uint8Array;
-  for (const [name, values] of valuesOf(response.headers)) {
-    if (HOP_BY_HOP.test(name) || (hasBytes && name === "content-length")) continue;
-    try {
-      for (const value of values) fields.append(name, bytesOf(value));
-    } catch {
-      fields[Symbol.dispose]();
-      throw new TypeError(`the header "${name}", or its value, is not allowed in an HTTP response`);
-    }
-  }
-  if (hasBytes) fields.append("content-length", bytesOf(String(body.length)));
-  return fields;
+  const entries: [string, Uint8Array][] = [];
+  valuesOf(response.headers).forEach((values, name) => {
+    if (HOP_BY_HOP.test(name) || (hasBytes && name === "content-length")) return;
+    for (const value of values) entries.push([name, bytesOf(name, value)]);
+  });
+  if (hasBytes) entries.push(["content-length", fromBase64(btoa(`${body.length}`))]);
+  return wasi.http.Fields.fromList(entries);
 }
 
 /** Owns the way back to one request's client, until it is closed. */
@@ -91,6 +88,8 @@ export class Reply {
 
   close(): void {
     this.#upload?.close();
+    // It refers back to this, and the engine frees a cycle only much later.
+    this.#upload = undefined;
     this.#out?.[Symbol.dispose]();
   }
 }

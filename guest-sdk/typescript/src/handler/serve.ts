@@ -9,28 +9,28 @@ import { IncomingRequest } from "./request.js";
 import { Reply } from "./response.js";
 import { type ExecutionContext, type Handler, Web } from "./web.js";
 
-/** The work that a handler has asked to finish after its response. */
-class Background implements ExecutionContext {
-  readonly #promises: Promise<unknown>[] = [];
-
-  // A property, since Workers' code passes it around without its object.
-  readonly waitUntil = (promise: Promise<unknown>): void => {
-    this.#promises.push(Promise.resolve(promise).catch((thrown) => console.error(thrown)));
+/** `waitUntil` adds to `background`. It needs no `this`, since Workers' code passes it around. */
+function executionContext(background: Promise<unknown>[]): ExecutionContext {
+  return {
+    props: {},
+    waitUntil(promise) {
+      background.push(Promise.resolve(promise).catch((thrown) => console.error(thrown)));
+    },
+    passThroughOnException() {},
   };
+}
 
-  passThroughOnException(): void {}
-
-  /** Resolves once all the work is done, with any that this adds. */
-  finish(): Promise<unknown> | undefined {
-    return this.#promises.shift()?.then(() => this.finish());
-  }
+/** Resolves once all the work is done, with any that this adds. */
+function finish(background: Promise<unknown>[]): Promise<unknown> | undefined {
+  return background.shift()?.then(() => finish(background));
 }
 
 /** One request, from its arrival until its response has been sent and its background work is done. */
 class Visit {
   readonly #request: IncomingRequest;
   readonly #reply: Reply;
-  readonly #background = new Background();
+  /** The work that the handler has asked to finish after its response. */
+  readonly #background: Promise<unknown>[] = [];
 
   constructor(request: wasi.IncomingRequest, out: wasi.ResponseOutparam) {
     this.#request = new IncomingRequest(request);
@@ -55,7 +55,7 @@ class Visit {
     let answer: unknown;
     try {
       const request = this.#request.toRequest() as unknown as globalThis.Request;
-      answer = handler.fetch(request, new Web(), this.#background);
+      answer = handler.fetch(request, new Web(), executionContext(this.#background));
     } catch (thrown) {
       answer = errorResponse(thrown);
     }
@@ -68,10 +68,10 @@ class Visit {
 
   #answer(response: unknown): Promise<unknown> | undefined {
     const sending = this.#send(response);
-    if (!sending) return this.#background.finish();
+    if (!sending) return finish(this.#background);
     return sending.then((isWhole) => {
       if (!isWhole) this.#request.abort();
-      return this.#background.finish();
+      return finish(this.#background);
     });
   }
 

@@ -44,8 +44,8 @@ export class Task {
   readonly isRecorded: boolean;
   /** The overlapping step that it is, or that it is a blocking call of. */
   readonly step: bigint | null;
-  /** The task whose loop runs this one: itself, unless it is an overlapping step. */
-  readonly root: Task;
+  /** Set for an overlapping step. No task refers to itself, since the engine frees a cycle only much later. */
+  readonly #root: Task | undefined;
   /** Three items for each job: a function, its argument and its context. */
   jobs: unknown[] = [];
   /** Set once its work has settled. The task ends when its jobs have run, too. */
@@ -67,11 +67,16 @@ export class Task {
   constructor(isRecorded: boolean, step: bigint | null, root?: Task) {
     this.isRecorded = isRecorded;
     this.step = step;
-    this.root = root ?? this;
+    this.#root = root;
     if (root) {
       root.children ??= new Set();
       root.children.add(this);
     }
+  }
+
+  /** The task whose loop runs this one: itself, unless it is an overlapping step. */
+  get root(): Task {
+    return this.#root ?? this;
   }
 
   succeed(value: unknown): void {
@@ -135,7 +140,7 @@ export class Task {
   /** Drops all that it has left. Pollables go first, since WASI wants children dropped before their parents. */
   end(): void {
     this.isOver = true;
-    this.root.children?.delete(this);
+    this.#root?.children?.delete(this);
     if (this.children) for (const child of this.children) child.end();
     if (this.watches) for (const watch of this.watches) watch.cancel();
     if (this.cleanups) for (const cleanup of this.cleanups) cleanup();

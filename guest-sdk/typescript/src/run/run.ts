@@ -30,6 +30,10 @@ import { Condition, type Met, type Patience, type Values, wait, waitFor } from "
 
 type Conditions = readonly Condition<unknown>[];
 
+function isPrompt(value: Prompt | object): value is Prompt {
+  return typeof value === "string" || Array.isArray(value);
+}
+
 /**
  * The current run. A static `@runner` method gets it by taking a `Run` as its first parameter.
  *
@@ -147,9 +151,21 @@ export class Run extends Scope {
    *
    * If an answer does not fit `output`, or `validate` objects, the model is told why and answers again.
    */
-  submit<T = undefined>(prompt: Prompt, options: SubmitOptions<T> = {}): Answer<T> {
+  submit<T = undefined>(prompt: Prompt, options?: SubmitOptions<T>): Answer<T>;
+  /** Answers a stored conversation as it is, such as a chat, whose last message is the user's. */
+  submit<T = undefined>(options: SubmitOptions<T> & { conversation: string }): Answer<T>;
+  submit<T>(first: Prompt | SubmitOptions<T>, options: SubmitOptions<T> = {}): Answer<T> {
     finishSteps();
-    return submit(prompt, options);
+    return isPrompt(first) ? submit(first, options) : submit([], first);
+  }
+
+  /** The newest messages of one of its actor's conversations, oldest first: by default 100. */
+  history(conversation: string, options?: { last?: number }): ChatMessage[];
+  /** Those messages as the AI SDK's `UIMessage`s, or as AG-UI's. They are not checked against `M`. */
+  history<M = unknown>(conversation: string, options: { last?: number; format: "ai-sdk" | "ag-ui" }): M[];
+  history(conversation: string, options: { last?: number; format?: string } = {}): unknown[] {
+    refuseUnknown(options, ["last", "format"]);
+    return parse(host.chat.history(text(conversation), encode(options)));
   }
 
   /** Calls the model once, for a loop of your own. */

@@ -4,7 +4,7 @@ import { RequestFailure } from "../../error.js";
 import { fromUtf8, toUtf8 } from "../../platform/text.js";
 import { type Chunks, Download, joined } from "../wire.js";
 import { encodeForm, parseForm } from "./form.js";
-import type { Headers } from "./headers.js";
+import { type Headers, setDefaultType } from "./headers.js";
 
 type Stream = ReadableStream<Uint8Array>;
 type Source = Uint8Array | Blob | Download | Stream;
@@ -96,7 +96,7 @@ export class Content {
   static of(init: unknown, headers: Headers): Content | null {
     if (init == null) return null;
     const [source, type] = extract(init);
-    if (type && !headers.has("content-type")) headers.set("content-type", type);
+    if (type) setDefaultType(headers, type);
     return new Content(source);
   }
 
@@ -169,8 +169,8 @@ function extract(init: NonNullable<unknown>): [source: Source, type?: string] {
   return [toUtf8(`${init}`), "text/plain;charset=UTF-8"];
 }
 
-/** The content of each request and response that has any. */
-export const contents = new WeakMap<Body, Content | null>();
+/** The content of each request and response, which scripts cannot reach. */
+export let contents: { get(body: Body): Content | null; set(body: Body, content: Content | null): void };
 
 function bytesOf(body: Body): Promise<Uint8Array<ArrayBuffer>> {
   return (contents.get(body)?.bytes() ?? Promise.resolve(new Uint8Array())) as Promise<Uint8Array<ArrayBuffer>>;
@@ -182,6 +182,17 @@ function textOf(bytes: Uint8Array): string {
 }
 
 export abstract class Body {
+  #content: Content | null = null;
+
+  static {
+    contents = {
+      get: (body) => body.#content,
+      set(body, content) {
+        body.#content = content;
+      },
+    };
+  }
+
   abstract get headers(): Headers;
 
   get body(): Stream | null {

@@ -14,7 +14,9 @@ function nameOf(name: unknown): string {
 }
 
 function checkedValue(name: string, value: unknown): string {
-  const text = `${value}`.replace(/^[\t\n\r ]+|[\t\n\r ]+$/g, "");
+  const given = `${value}`;
+  if (/^[!-~](?:[ -~]*[!-~])?$/.test(given)) return given;
+  const text = given.replace(/^[\t\n\r ]+|[\t\n\r ]+$/g, "");
   // The value is left out of the message, since it may be a credential.
   if (/[\0\n\r]/.test(text)) throw new TypeError(`the value of the header "${name}" has a line break or a NUL`);
   return text;
@@ -22,6 +24,9 @@ function checkedValue(name: string, value: unknown): string {
 
 /** The values of some headers, by name in lower case. What is put here must be valid. */
 export let valuesOf: (headers: Headers) => Map<string, string[]>;
+
+/** Sets the `Content-Type` to a valid one, unless there is one. */
+export let setDefaultType: (headers: Headers, type: string) => void;
 
 export class Headers {
   /** By name in lower case. */
@@ -31,6 +36,11 @@ export class Headers {
 
   static {
     valuesOf = (headers) => headers.#values;
+    setDefaultType = (headers, type) => {
+      if (headers.#values.has("content-type")) return;
+      headers.#values.set("content-type", [type]);
+      headers.#sorted = undefined;
+    };
   }
 
   constructor(init?: HeadersInit) {
@@ -38,7 +48,11 @@ export class Headers {
     if (typeof init !== "object" || init === null) {
       throw new TypeError("give headers as an object, or as a list of names and values");
     }
-    for (const pair of Symbol.iterator in init ? init : Object.entries(init)) {
+    if (!(Symbol.iterator in init)) {
+      for (const name of Object.keys(init)) this.append(name, init[name] as string);
+      return;
+    }
+    for (const pair of init) {
       const parts = typeof pair === "object" ? [...pair] : [];
       if (parts.length !== 2) throw new TypeError("each header needs exactly a name and a value");
       this.append(parts[0] as string, parts[1] as string);
@@ -57,7 +71,10 @@ export class Headers {
 
   append(name: string, value: string): void {
     const key = this.#change(name);
-    this.#values.set(key, [...(this.#values.get(key) ?? []), checkedValue(key, value)]);
+    const checked = checkedValue(key, value);
+    const values = this.#values.get(key);
+    if (values) values.push(checked);
+    else this.#values.set(key, [checked]);
   }
 
   set(name: string, value: string): void {

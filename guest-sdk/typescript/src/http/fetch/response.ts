@@ -1,11 +1,12 @@
 // The Fetch standard's `Response`.
 
 import { STATUS_CODES } from "unenv/node/internal/http/constants";
+import { toUtf8 } from "../../platform/text.js";
 import type { Exchange } from "../exchange.js";
 import { REDIRECTS } from "../redirect.js";
 import type { Head } from "../wire.js";
 import { Body, Content, contents } from "./body.js";
-import { copyOf, freeze, Headers, type HeadersInit } from "./headers.js";
+import { copyOf, freeze, Headers, type HeadersInit, setDefaultType } from "./headers.js";
 
 export const WITHOUT_BODY = [101, 103, 204, 205, 304];
 
@@ -22,6 +23,10 @@ interface Details {
   type: "default" | "basic" | "error";
   url: string;
   redirected: boolean;
+}
+
+function refuseBodyFor(status: number): void {
+  if (WITHOUT_BODY.includes(status)) throw new TypeError(`a ${status} response cannot have a body`);
 }
 
 /** A response with details that a script cannot give to the constructor. */
@@ -44,8 +49,9 @@ export class Response extends Body {
     const { status: given = 200, statusText = "", headers: init } = options ?? {};
     const status = Math.trunc(Number(given));
     if (!(status >= 200 && status <= 599)) throw new RangeError(`a status must be from 200 to 599, and not ${given}`);
-    if (/[^\t\x20-\x7e\x80-\xff]/.test(statusText)) throw new TypeError("`statusText` must be one line of Latin-1");
-    if (body != null && WITHOUT_BODY.includes(status)) throw new TypeError(`a ${status} response cannot have a body`);
+    if (statusText && /[^\t\x20-\x7e\x80-\xff]/.test(statusText))
+      throw new TypeError("`statusText` must be one line of Latin-1");
+    if (body != null) refuseBodyFor(status);
     const headers = new Headers(init);
     this.#details = { status, statusText: `${statusText}`, headers, type: "default", url: "", redirected: false };
     contents.set(this, Content.of(body, headers));
@@ -54,9 +60,11 @@ export class Response extends Body {
   static json(value: unknown, init?: ResponseInit): Response {
     const json = JSON.stringify(value);
     if (json === undefined) throw new TypeError("this value has no JSON");
-    const headers = new Headers(init?.headers);
-    if (!headers.has("content-type")) headers.set("content-type", "application/json");
-    return new Response(json, { status: init?.status, statusText: init?.statusText, headers });
+    const response = new Response(null, init);
+    if (init) refuseBodyFor(response.status);
+    setDefaultType(response.headers, "application/json");
+    contents.set(response, new Content(toUtf8(json)));
+    return response;
   }
 
   static redirect(url: string | URL, status = 302): Response {

@@ -16,6 +16,9 @@ export const parts = () =>
       "blob:https://example.com/id",
       "postgres://u:p@DB:5432/x",
       "ws://a:80/?#",
+      "http://Example.COM:80/a//b;c=%zz/?x=/../?&y",
+      "http://Example.COM:80/other/",
+      "https://0x7f.1:8443/?",
     ],
     (text) => pick(new URL(text), PARTS),
   );
