@@ -5,6 +5,7 @@ use http::StatusCode;
 use crate::Capability::DataErase;
 use crate::Result;
 use crate::api::access::Guard;
+use crate::api::body::TextBody;
 use crate::api::router::Routes;
 use crate::api::target::{ActorTarget, AppTarget, RunTarget};
 
@@ -29,12 +30,13 @@ pub fn add(routes: &mut Routes) {
     );
 }
 
-async fn erase_actor(ActorTarget(actor, _): ActorTarget) -> Result<StatusCode> {
+/// Any body is read, since the connection could not be used again otherwise.
+async fn erase_actor(ActorTarget(actor, _): ActorTarget, _: TextBody) -> Result<StatusCode> {
     actor.erase().await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn erase_run(RunTarget(run, _): RunTarget) -> Result<StatusCode> {
+async fn erase_run(RunTarget(run, _): RunTarget, _: TextBody) -> Result<StatusCode> {
     run.erase().await?;
     Ok(StatusCode::NO_CONTENT)
 }
