@@ -27,6 +27,9 @@ from ._sql import Sql, SqlBinding, SqlCursor, SqlValue
 from ._storage import Alarm, Range, Storage
 from ._time import Duration
 from ._waits import Condition, Ending, Message, Met, RunHandle, TopicMessage
+from ._web.context import Web, web
+from ._web.responses import error_response
+from ._web.types import Approval, IssuedToken, RunState, User
 from ._work import Acquire, Attached, Commit, IntentId, Stream, Trigger
 
 __all__ = [
@@ -35,6 +38,7 @@ __all__ = [
     "Address",
     "Alarm",
     "Answer",
+    "Approval",
     "Attached",
     "ChatMessage",
     "Commit",
@@ -49,6 +53,7 @@ __all__ = [
     "Error",
     "Fact",
     "IntentId",
+    "IssuedToken",
     "Ledger",
     "Message",
     "Met",
@@ -63,6 +68,7 @@ __all__ = [
     "Reply",
     "Run",
     "RunHandle",
+    "RunState",
     "Scope",
     "SendOptions",
     "Socket",
@@ -84,7 +90,10 @@ __all__ = [
     "Trigger",
     "Turn",
     "Usage",
+    "User",
+    "Web",
     "alarm",
+    "error_response",
     "fact",
     "http",
     "on_close",
@@ -94,4 +103,5 @@ __all__ = [
     "run",
     "step",
     "tool",
+    "web",
 ]

@@ -63,7 +63,8 @@ def _load(argument: bytes) -> bytes:
     _forget_folders()
     try:
         with _top_level.refusing_chance_and_time(APP_FOLDER):
-            __import__("app")
+            module = __import__("app")
+        _dispatch.adopt_asgi_app(getattr(module, "app", None))
         _step_bodies.check_modules(APP_FOLDER, json.loads(argument))
         description = _dispatch.describe()
     except BaseException as error:

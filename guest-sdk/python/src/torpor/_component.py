@@ -85,3 +85,7 @@ class SocketHandler:
     on_open = _export(_dispatch.on_open, to_client=True)
     on_message = _export(_dispatch.on_message, to_client=True)
     on_close = _export(_dispatch.on_close)
+
+
+class IncomingHandler:
+    handle = _export(_dispatch.handle_request)

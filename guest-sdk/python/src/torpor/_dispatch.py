@@ -1,5 +1,6 @@
 """What each export of the component does."""
 
+import inspect
 import json
 from typing import Any
 
@@ -15,15 +16,42 @@ from ._sockets import Socket
 from ._waits import read_ending
 from ._work import Acquire, Attached, Commit
 
+_server: Any = None
+"""What serves the app's ASGI app, if it has one."""
+
+
+def _is_asgi_app(candidate: Any) -> bool:
+    """Other things are called `app` too, such as a command line or a compiled graph."""
+    if not callable(candidate) or isinstance(candidate, type):
+        return False
+    try:
+        parameters = inspect.signature(candidate).bind("scope", "receive", "send").arguments
+    except (TypeError, ValueError, NameError):
+        return False
+    is_async = any(map(inspect.iscoroutinefunction, (candidate, type(candidate).__call__)))
+    return is_async or "scope" in parameters
+
+
+def adopt_asgi_app(candidate: object) -> None:
+    """Makes it the HTTP handler, if it is an ASGI app. Only then is asyncio loaded for that."""
+    global _server
+    if _is_asgi_app(candidate):
+        from ._web.server import Server
+
+        _server = Server(candidate)
+
 
 def describe() -> str:
     """Raises `DefinitionError` unless everything can be served."""
-    if not (classes or triggers or streams):
+    if not (classes or triggers or streams or _server):
         raise DefinitionError(
-            "app.py defines no class; subclass torpor.Actor, or import one that does"
+            "app.py defines no class and no routes; subclass torpor.Actor, import one that does, "
+            "or name an ASGI app `app`"
         )
     described = {name: each.describe() for name, each in classes.items()}
-    return _json.options(classes=described, triggers=_work(triggers), streams=_work(streams))
+    return _json.options(
+        classes=described, triggers=_work(triggers), streams=_work(streams), web=bool(_server)
+    )
 
 
 def _work(section: Section) -> dict[str, Any]:
@@ -128,3 +156,7 @@ def commit_stream(name: str, opening: str, ending: str) -> str:
     stream = _opened(streams, name, opening)
     ended = read_ending(json.loads(ending), _returns(stream.serve))
     return _json.encode(_activity.call(stream.commit, ended, Commit()))
+
+
+def handle_request(request: Any, response_out: Any) -> None:
+    _server.handle(request, response_out)

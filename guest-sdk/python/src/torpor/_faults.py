@@ -37,6 +37,10 @@ def trace(error: BaseException) -> str:
     return text if len(text) <= _MAX_CHARACTERS else f"{text[:half]}\n...\n{text[-half:]}"
 
 
+def log(error: BaseException) -> None:
+    print(trace(error), file=sys.stderr)
+
+
 def explain(error: BaseException, *, to_client: bool = False) -> Error:
     """Logs the traceback of all but an `Error` that was meant.
 
@@ -49,7 +53,7 @@ def explain(error: BaseException, *, to_client: bool = False) -> Error:
         if error.code == "invalid_json" or (
             isinstance(error, HostError) and error.code != "cancelled"
         ):
-            print(trace(error), file=sys.stderr)
+            log(error)
         if isinstance(error, HostError) and error.code == "invalid_arguments":
             # It comes from a call that this handler made, so its own caller has not erred.
             return Error("call_failed", error.message, permanent=error.permanent)

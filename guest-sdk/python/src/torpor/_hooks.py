@@ -16,6 +16,8 @@ _ADAPTERS = {
     "http.client": "connections:adapt_http_client",
     "httpx": "transports:adapt_httpx",
     "httpx2": "transports:adapt_httpx",
+    "starlette.formparsers": "starlette:adapt_form_parsers",
+    "starlette.middleware.exceptions": "starlette:adapt_exceptions",
     "urllib.request": "connections:adapt_urllib",
     "urllib3.connection": "connections:adapt_urllib3",
 }

@@ -15,7 +15,7 @@ from ._errors import Error, HostError
 
 IN_GUEST = sys.platform == "wasi"
 
-_EFFECTS = ("agent", "embeddings", "run", "runs", "topics")
+_EFFECTS = ("agent", "chat", "embeddings", "run", "runs", "topics")
 """The interfaces whose functions are effects, in a run."""
 
 _SUSPENDING = (
@@ -144,6 +144,7 @@ actors = _interface("actors")
 agent = _interface("agent")
 alarm = _interface("alarm")
 artifacts = _interface("artifacts")
+chat = _interface("chat")
 context = _interface("context")
 conversations = _interface("conversations")
 embeddings = _interface("embeddings")
@@ -156,3 +157,4 @@ sockets = _interface("sockets")
 steps = bindings("wit_world.imports.steps")
 storage = _interface("storage")
 topics = _interface("topics")
+web = _interface("web")

@@ -34,6 +34,8 @@ class StartOptions(TypedDict, total=False):
     max_tokens_in: int
     max_tokens_out: int
     max_cost_usd: str | Decimal
+    idempotency_key: str
+    """Only in the HTTP handler: the same user's start with the same key gives the same run."""
 
 
 def _wire(options: Any, known: Any, duration: str) -> str:
@@ -44,6 +46,10 @@ def _wire(options: Any, known: Any, duration: str) -> str:
     members = dict(options)
     members[f"{duration}_ms"] = optional_ms(members.pop(duration, None))
     return _json.options(**members)
+
+
+def lower_start_options(options: StartOptions) -> str:
+    return _wire(options, StartOptions, "max_duration")
 
 
 class Remote:
@@ -75,7 +81,7 @@ class Remote:
         **options: Unpack[StartOptions],
     ) -> RunHandle[T]:
         """Starts a run; from a turn, once that has committed. From a run, it is a child."""
-        wire = _wire(options, StartOptions, "max_duration")
+        wire = lower_start_options(options)
         run = _host.runs.start(self._address, handler, _json.encode(arguments), wire)
         return RunHandle(run, returns)
 
@@ -84,6 +90,13 @@ def class_of(cls: Any) -> Any:
     if not hasattr(cls, "_torpor_class"):
         raise TypeError(f"{cls!r} is no subclass of Actor; to go by a class's name, use `remote`")
     return cls._torpor_class
+
+
+def run_of(cls: Any, function: object) -> Any:
+    for handler in class_of(cls).marked("run").values():
+        if handler.function is function:
+            return handler
+    raise TypeError(f"{function!r} is no run of {cls.__qualname__}; mark it with @run")
 
 
 def _is_in_async_code() -> bool:

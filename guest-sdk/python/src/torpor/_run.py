@@ -240,21 +240,38 @@ class Run(Scope):
         return Slot(pool)
 
     def submit(
-        self, prompt: Prompt, output: type[T] = ANY, **options: Unpack[ModelOptions]
+        self, prompt: Prompt = (), output: type[T] = ANY, **options: Unpack[ModelOptions]
     ) -> Answer[T]:
         """Calls the model, and the tools that it chooses, until it answers.
 
         With `output`, the answer is of that type. If it does not fit, or a `__post_init__` raises
         `ValueError`, the model is told why and answers again. A crash repeats no call that has
-        ended.
+        ended. With a `conversation` that ends in the user's message, it needs no prompt.
         """
         return _models.submit(prompt, output, options)
 
-    def complete(self, prompt: Prompt, **options: Unpack[ModelOptions]) -> Reply:
+    def complete(self, prompt: Prompt = (), **options: Unpack[ModelOptions]) -> Reply:
         """Calls the model once, for a loop of your own."""
         text = _host.agent.complete(_models.request(prompt, Any, options))
         reply: Reply = read_result(text, Reply)
         return reply
+
+    @overload
+    def history(self, conversation: str, *, last: int | None = None) -> list[ChatMessage]: ...
+    @overload
+    def history(
+        self, conversation: str, *, last: int | None = None, format: Literal["ai-sdk", "ag-ui"]
+    ) -> list[dict[str, Any]]: ...
+    def history(
+        self, conversation: str, *, last: int | None = None, format: str | None = None
+    ) -> list[Any]:
+        """The `last` messages of one of its actor's conversations, by default 100, oldest first.
+
+        Their files have their bytes. With `format` they are the AI SDK's UI messages, or AG-UI's.
+        """
+        text = _host.chat.history(conversation, _json.options(last=last, format=format))
+        messages: list[Any] = read_result(text, list[ChatMessage] if format is None else Any)
+        return messages
 
     def call_tools(self, calls: Iterable[ToolCall]) -> list[ChatMessage]:
         """Makes calls at once, through the same checks as `submit`. Gives a message for each."""

@@ -18,7 +18,7 @@ from typing import (
 from . import _host, _json
 from ._errors import Error
 from ._json import ANY, T
-from ._remote import Proxy, Remote, SendOptions, StartOptions, Topic, class_of
+from ._remote import Proxy, Remote, SendOptions, StartOptions, Topic, class_of, run_of
 from ._waits import RunHandle
 
 if TYPE_CHECKING:
@@ -29,8 +29,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class Scope:
-    """The base of every context: who is at work, and the rest of the app."""
+class AppScope:
+    """The rest of the app, as every context and the HTTP handler reach it."""
 
     _is_run: ClassVar[bool] = False
     _is_tool_context: ClassVar[bool] = False
@@ -48,22 +48,6 @@ class Scope:
     def version(self) -> int:
         """The version of the app that is running."""
         return int(self._info["version"])
-
-    @property
-    def user_id(self) -> str | None:
-        """The id of the end user for whom this work is done. The host vouches for it."""
-        user: str | None = self._info.get("user")
-        return user
-
-    @property
-    def class_name(self) -> str:
-        """This actor's class, in kebab-case."""
-        return str(self._info["class"])
-
-    @property
-    def name(self) -> str:
-        """This actor's name."""
-        return str(self._info["name"])
 
     def var(self, name: str) -> str:
         """One of the manifest's `[vars]`."""
@@ -129,11 +113,8 @@ class Scope:
 
         From a turn, the run starts once the turn commits. From a run, it is a child.
         """
-        served = class_of(cls)
-        found = next((r for r in served.marked("run").values() if r.function is handler), None)
-        if found is None:
-            raise TypeError(f"{handler!r} is no run of {cls.__qualname__}; mark it with @run")
-        remote = self.remote(served.name, name)
+        found = run_of(cls, handler)
+        remote = self.remote(class_of(cls).name, name)
 
         def start(*given: P.args, **named: P.kwargs) -> RunHandle[Any]:
             return remote.start(found.name, found.arguments(given, named), found.returns, **options)
@@ -162,6 +143,26 @@ class Scope:
         text = _host.context.call_host(function, _json.encode(argument))
         result: T = _json.decode(text, returns, f"the result of `{function}`")
         return result
+
+
+class Scope(AppScope):
+    """The base of every context: who is at work, and the rest of the app."""
+
+    @property
+    def user_id(self) -> str | None:
+        """The id of the end user for whom this work is done. The host vouches for it."""
+        user: str | None = self._info.get("user")
+        return user
+
+    @property
+    def class_name(self) -> str:
+        """This actor's class, in kebab-case."""
+        return str(self._info["class"])
+
+    @property
+    def name(self) -> str:
+        """This actor's name."""
+        return str(self._info["name"])
 
 
 class ToolContext(Scope):

@@ -13,10 +13,13 @@ from ._http import ServerError
 from ._run import RunError, TestRun
 from ._server import ScriptedModel, Serve, TestServer, serve
 from ._types import Answer, Approval, ModelRequest, RunInfo, RunLimits, ServeOptions
+from ._web import ChatAnswer, Confirmation, TestUser, WebResponse
 
 __all__ = [
     "Answer",
     "Approval",
+    "ChatAnswer",
+    "Confirmation",
     "ModelRequest",
     "RunError",
     "RunInfo",
@@ -27,5 +30,7 @@ __all__ = [
     "ServerError",
     "TestRun",
     "TestServer",
+    "TestUser",
+    "WebResponse",
     "serve",
 ]

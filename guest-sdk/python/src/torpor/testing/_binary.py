@@ -48,6 +48,7 @@ class ServerProcess:
             raise RuntimeError(f"`torpor test-server` did not start:\n{self.log()}")
         urls = json.loads(line)
         self.url: str = urls["url"]
+        self.web: str = urls["web"]
         self.control: str = urls["control"]
 
     def log(self) -> str:

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any, Protocol, Self, TypeAlias, Unpack
 from urllib.parse import urlencode
 
+from .._json import given
 from .._time import Duration, whole_ms
 from . import _binary, _http
 from ._http import NO_BODY, segment
 from ._run import TestRun
 from ._types import Answer, Approval, ModelRequest, RunLimits, ServeOptions
+from ._web import TestUser, WebClient
 
 Arguments: TypeAlias = Mapping[str, object] | None
 
@@ -39,12 +41,16 @@ class ScriptedModel:
         return list(self._server._control("requests", model=self._name, at_least=at_least)["items"])
 
 
-class TestServer:
-    """A server with one app. An actor is written `CLASS/NAME`. A refusal is a `ServerError`."""
+class TestServer(WebClient):
+    """A server with one app. An actor is written `CLASS/NAME`. A refusal is a `ServerError`.
+
+    Its own `fetch` and `chat` have no user.
+    """
 
     __test__ = False
 
     def __init__(self, process: _binary.ServerProcess, app: Path, *, builds: bool) -> None:
+        super().__init__(process.web)
         self.url = process.url
         """Where its API listens, also after a restart. It wants no token."""
         self._process = process
@@ -97,6 +103,13 @@ class TestServer:
     def approvals(self) -> list[Approval]:
         """The open approvals of all runs."""
         return list(self.request("GET", "approvals?limit=1000")["items"])
+
+    def user(
+        self, subject: str, *, claims: Mapping[str, object] | None = None, issuer: str | None = None
+    ) -> TestUser:
+        """An end user with a token. `issuer` names any table under `[users]`, if it has several."""
+        issued = self._control("user-token", **given(subject=subject, claims=claims, issuer=issuer))
+        return TestUser(self.web_url, issued["user"], issued["token"])
 
     def model(self, name: str) -> ScriptedModel:
         """One of the manifest's `[models]`."""
