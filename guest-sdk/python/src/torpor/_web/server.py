@@ -44,6 +44,8 @@ class Server:
             loop: Any = asyncio.get_running_loop()
             # The loop runs the lanes of steps beside a handler's own.
             loop.lane.steps[lifespan.lane] = None
+            # The start-up can have ended with a timer set that nothing polls yet.
+            lifespan.lane.timers.arm()
         connection.scope["state"] = lifespan.state.copy()
         await self._app(connection.scope, connection.receive, connection.send)
         if connection.is_complete:

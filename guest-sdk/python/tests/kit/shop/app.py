@@ -37,6 +37,7 @@ async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, object]]:
     jobs: asyncio.Queue[tuple[int, asyncio.Future[int]]] = asyncio.Queue()
 
     async def work() -> None:
+        await asyncio.sleep(0.01)
         while True:
             number, answer = await jobs.get()
             await asyncio.sleep(0.001)
