@@ -1,12 +1,9 @@
 // The dashboard in a real browser, against a real server with the examples.
 
 import assert from "node:assert/strict";
-import { join } from "node:path";
-import { pathToFileURL } from "node:url";
 import { confirm, newTab, press, useToken, visit } from "./harness/browser.js";
 import { held } from "./harness/mock.js";
 import { largeRefund, setScene, threeNodes } from "./harness/scene.js";
-import { ROOT } from "./harness/server.js";
 import { browser, inTab, mock, open, sees, seesStatus, server, setUp } from "./harness/suite.js";
 
 /** @typedef {import("playwright-core").Page} Page */
@@ -371,17 +368,29 @@ inTab("the cluster shows its nodes, and the shards without an owner", async (pag
   await page.getByRole("row").filter({ hasText: "west" }).getByText("Leaving").waitFor();
 });
 
-inTab("the chat example's page joins a room with a ticket, and talks", async (page) => {
-  const room = "chat/actors/room/lobby";
-  const { ticket } = await server.post(`${room}/tickets`);
-  await page.goto(pathToFileURL(join(ROOT, "examples/chat/index.html")).href);
-  await page.getByLabel("URL").fill(`${server.url.replace("http", "ws")}/v1/apps/${room}/socket?ticket=${ticket}`);
+inTab("the chat example's page joins its room once, talks, and scrolls to the newest line", async (page) => {
+  let sockets = 0;
+  page.on("websocket", () => sockets++);
+  await page.setViewportSize({ width: 400, height: 300 });
+  await page.goto(server.webUrl.replace("127.0.0.1", "chat.localhost"));
   await page.getByLabel("Your name").fill("cleo");
-  await page.getByRole("button", { name: "Join" }).click();
+  await page.getByRole("button", { name: "Join" }).evaluate((/** @type {HTMLElement} */ button) => {
+    button.click();
+    button.click();
+  });
   await page.getByText("ann Good morning").waitFor();
   await page.getByLabel("Message").fill("Hello");
   await page.getByRole("button", { name: "Send" }).click();
   await page.getByText("cleo Hello").waitFor();
+  assert.equal(sockets, 1);
+
+  await server.post("chat/actors/room/lobby/call/say", { name: "ann", text: "Welcome! ".repeat(100) });
+  await page.getByText("ann Welcome!").waitFor();
+  const { above, below } = await page.getByRole("list").evaluate((list) => ({
+    above: list.scrollTop,
+    below: list.scrollHeight - list.scrollTop - list.clientHeight,
+  }));
+  assert.ok(above > 0 && below < 2, `${above} px are above, and ${below} px below`);
 
   const dashboard = await newTab(browser, server.url);
   await open(dashboard.page, routes["actor-sockets"]);

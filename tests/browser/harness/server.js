@@ -14,7 +14,7 @@ export const ROOT = fileURLToPath(new URL("../../..", import.meta.url));
 /** Only a test that fails waits this long, so it can suit a loaded machine. */
 export const TIMEOUT_MS = 60_000;
 
-const BINARY = resolve(ROOT, process.env.TORPOR_BIN ?? "target/suites/torpor");
+export const BINARY = resolve(ROOT, process.env.TORPOR_BIN ?? "target/suites/torpor");
 const EXAMPLES = ["assistant", "chat", "orders", "pipeline", "refunds", "sessions"].map((name) => `examples/${name}`);
 
 /** Polls until `probe` gives something, and returns that. @template T @param {() => Promise<T>} probe */

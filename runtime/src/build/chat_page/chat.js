@@ -77,8 +77,8 @@ function scrollToEnd() {
   byId("scroller").scrollTop = byId("scroller").scrollHeight;
 }
 
-function showToolCall(parent, name, input) {
-  return add(parent, "div", "tool", `${name} ${JSON.stringify(input)}`);
+function showToolCall(parent, tool, input) {
+  return add(parent, "div", "tool", `${tool} ${JSON.stringify(input)}`);
 }
 
 function showMessage({ role, parts }) {
@@ -111,6 +111,8 @@ function askUser(parent, approvalId) {
 function showFailure(answer, errorText) {
   add(answer.element, "div", "error", errorText);
   byId("setup").hidden = !/^(agent\.aborted\.upstream_failure|http_failed)/.test(errorText);
+  // Another answer to this message would remove the later ones.
+  if (awaited.length > 1) return;
   const retry = add(answer.element, "button", "retry", "Try again");
   retry.onclick = reporting(async () => {
     retry.remove();
