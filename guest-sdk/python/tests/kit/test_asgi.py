@@ -129,12 +129,14 @@ def test_lack_of_a_user_is_a_401(bare):
     assert response.headers["www-authenticate"] == "Bearer"
 
 
-def test_instance_serves_many_requests_and_survives_their_errors(bare, eventually):
-    def is_reused():
-        bare.fetch("/misuse?header")
-        return bare.fetch("/").json()["number"] > 100
-
-    eventually(is_reused)
+def test_instance_serves_many_requests_and_survives_their_errors(bare):
+    # The host drops an instance that leaks a request's resources. Requests that overlap with the
+    # end of the last one go to another instance.
+    numbers = []
+    for _ in range(300):
+        assert bare.fetch("/misuse?user").status == 401
+        numbers.append(bare.fetch("/").json()["number"])
+    assert max(numbers) > 50
 
 
 def test_failed_start_up_serves_nothing(serve, eventually):

@@ -171,11 +171,11 @@ def test_chat_keeps_a_history_that_a_run_can_read(shop):
     shop.settle()
     history = dee.fetch("/api/chat/main/messages").json()
     assert [message["role"] for message in history] == ["user", "assistant"]
-    assert dee.fetch("/api/chat/main/messages?last=1").json() == history[1:]
+    assert dee.fetch("/api/chat/main/messages?format=ag-ui").json()[0]["content"] == "Hi"
     assert dee.fetch("/api/chat/main/stream").status == 204
 
     reread = shop.start(f"agent/{dee.id}", "reread", {"conversation": "chat:main"})
-    assert reread.result() == [["Hi", "Hello."], history[1:], "Again."]
+    assert reread.result() == [["Hi", "Hello."], history, "Again."]
     reread.replay()
     assert dee.fetch("/api/chat/main/messages", method="DELETE").status == 204
 

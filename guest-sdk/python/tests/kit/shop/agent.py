@@ -47,5 +47,5 @@ class Agent(Actor):
     @staticmethod
     def reread(run: Run, conversation: str) -> list[object]:
         own = run.history(conversation)
-        last = run.history(conversation, last=1, format="ai-sdk")
+        last = run.history(conversation, last=2, format="ai-sdk")
         return [[message.text for message in own], last, run.complete(own).message.text]
