@@ -115,14 +115,21 @@ pub async fn check_and_ask(
     Ok(Ok(checked))
 }
 
+const REJECTED_BY_USER: &str = "the user rejected this call.";
+
+/// Whether a tool's error, as the model was told it, is that the end user declined the call.
+pub fn is_rejection_by_user(error: &str) -> bool {
+    error.starts_with(REJECTED_BY_USER)
+}
+
 /// What the model is told of a call that was not approved.
 fn rejection(decision: &Decision, for_user: bool) -> String {
-    let who = match &decision.by {
+    let verdict = match &decision.by {
         None if for_user => return "the user did not confirm this call in time".into(),
-        Some(by) if is_end_user(by) => "the user",
-        _ => "a reviewer",
+        Some(by) if is_end_user(by) => REJECTED_BY_USER,
+        _ => "a reviewer rejected this call.",
     };
-    let message = format!("{who} rejected this call. {}", decision.comment);
+    let message = format!("{verdict} {}", decision.comment);
     message.trim_end().into()
 }
 

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 
 use crate::Result;
 use crate::agent::files::Files;
+use crate::agent::guardrails::is_rejection_by_user;
 use crate::agent::message::{Message, Role, ToolCall};
 use crate::agent::part::Part;
 use crate::base::{numbers, text};
@@ -133,10 +134,16 @@ impl Writer {
             "toolCallId": call.id,
             "input": parse_shallow(&call.arguments).unwrap_or_else(|| json!({})),
         });
+        let is_declined = result.is_some_and(|result| is_rejection_by_user(&result.text));
         match self.outcome(result) {
             Ok(output) => {
                 part["state"] = "output-available".into();
                 part["output"] = parse_shallow(&output).unwrap_or(Value::String(output));
+            }
+            // As the feed showed it. The client needs an approval's id, but has no more use for it.
+            Err(_) if is_declined && self.audience == Audience::EndUser => {
+                part["state"] = "output-denied".into();
+                part["approval"] = json!({"id": call.id, "approved": false});
             }
             Err(error) => {
                 part["state"] = "output-error".into();
