@@ -1,6 +1,8 @@
-//! Pins the stored bytes of cells' kinds, receipts and due work.
+//! Pins the stored bytes of cells' kinds, receipts, due work and history.
 
-use super::{Kind, Receipt, Work};
+use super::history::Phase;
+use super::{Kind, Mark, Moment, Receipt, Work};
+use crate::Timestamp;
 use crate::store::pins::{ACTOR_ID, from_postcard, pin_numbers, pin_variants};
 
 #[test]
@@ -54,5 +56,22 @@ fn due_work_keeps_its_bytes() {
         Erase => b"\x0d",
         History => b"\x0e",
         Restore => b"\x0f",
+    });
+}
+
+#[test]
+fn history_keeps_its_bytes() {
+    pin_variants!(postcard, Phase {
+        Closed => b"\x00",
+        Open => b"\x01",
+        Restoring => b"\x02",
+        Off => b"\x03",
+    });
+    let time = Timestamp::from_unix_ms(9);
+    pin_variants!(postcard, Moment {
+        Marked(Mark { history: 1, checkpoint: 2 }) => b"\x00\x01\x02",
+        At(time) => b"\x01\x09",
+        BeforeVersion { version: 3, at: time } => b"\x02\x03\x09",
+        BeforeRestore { id: 4, at: time } => b"\x03\x04\x09",
     });
 }

@@ -15,7 +15,7 @@ const EPOCHS_PER_PAGE: usize = 256;
 const PAGE_ROWS: usize = 1000;
 const PAGE_BYTES: usize = 4 << 20;
 
-/// A moment in an actor's past.
+/// A moment in an actor's past. Stored by position: add variants at the end.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Moment {
     Marked(Mark),

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::Capability::{ActorsManage, ActorsRead};
-use crate::api::body::JsonBody;
+use crate::api::body::{JsonBody, TextBody};
 use crate::api::extract::{Path, malformed};
 use crate::api::router::Routes;
 use crate::api::target::{ActorTarget, AppTarget};
@@ -97,7 +97,8 @@ impl RestoreBody {
     }
 }
 
-async fn bookmark(ActorTarget(actor, _): ActorTarget) -> Result<Json<Bookmark>> {
+/// The body is ignored, but read: the server may close a connection that has one unread.
+async fn bookmark(ActorTarget(actor, _): ActorTarget, _: TextBody) -> Result<Json<Bookmark>> {
     actor.bookmark().await.map(Json)
 }
 
