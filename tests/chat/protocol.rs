@@ -72,6 +72,7 @@ async fn model_gets_the_stored_history_and_nothing_else_of_what_a_client_sends()
     );
     // A shorter history does not begin in the middle of an answer.
     assert_eq!(ann.history("?last=5").await[0]["id"], "2");
+    assert_eq!(ann.history("?last=1").await[0]["id"], "2");
 
     let quiet = ann.at("/quiet");
     let answer = quiet.send("3", "add").await.ended().await;
@@ -154,6 +155,8 @@ async fn confirmation_resumes_the_answer_once_and_only_for_its_own_chat() {
     let approval = &asked.find("tool-approval-request").unwrap()["approvalId"];
     let rest = ann.post(confirmation(approval, false)).await.ended().await;
     assert!(rest.find("tool-output-denied").is_some());
+    let history = ann.history("").await;
+    assert_eq!(history[3]["parts"][1]["state"], "output-denied");
     assert_eq!(scene.call(&ann, "refunds", json!({})), json!([500]));
 }
 

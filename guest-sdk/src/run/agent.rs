@@ -52,7 +52,7 @@ impl Run {
         }
     }
 
-    /// Up to `last` of the newest messages of a conversation that the run's actor stores, oldest
+    /// About `last` of the newest messages of a conversation that the run's actor stores, oldest
     /// first, with the bytes of their files. It is for a library that calls the model by itself.
     pub fn history(&self, conversation: &str, last: u32) -> Result<Vec<ChatMessage>> {
         let options = serde_json::json!({"last": last}).to_string();

@@ -26,23 +26,44 @@ struct Options {
     format: Option<Format>,
 }
 
-/// Up to `count` of the newest messages before `end`. If older ones are left out, it begins with
-/// one of the user's where it can, since providers refuse a result without its call.
+/// About `count` of the newest messages before `end`. If older ones are left out, it begins with
+/// one of the user's, since an answer has its id from that, and providers refuse a result without
+/// its call. So there are fewer, or more if the last answer alone is that long.
 pub async fn read_recent(actor: &View, head: &Head, end: u64, count: usize) -> Result<Vec<Shown>> {
-    let count = count.min(MAX_MESSAGES);
-    let mut messages = Vec::new();
-    for (position, json) in head.newest(actor, end, count, MAX_BYTES).await? {
-        let message: Box<Message> = serde_json::from_slice(&json).map_err(record::damaged)?;
-        messages.push((position, message));
-        tokio::task::consume_budget().await;
-    }
+    let mut messages = read_newest(actor, head, end, count.min(MAX_MESSAGES)).await?;
     let first = messages
         .iter()
         .position(|(position, message)| *position == 0 || message.role == Role::User);
-    let kept = messages.into_iter().skip(first.unwrap_or(0));
-    Ok(kept
-        .map(|(position, message)| Shown::Message(position, message))
-        .collect())
+    if let Some(first) = first {
+        messages.drain(..first);
+    } else if !messages.is_empty() {
+        let mut more = read_newest(actor, head, end, MAX_MESSAGES).await?;
+        let question = more
+            .iter()
+            .rposition(|(_, message)| message.role == Role::User);
+        if let Some(question) = question {
+            messages = more.split_off(question);
+        }
+    }
+    let shown = messages
+        .into_iter()
+        .map(|(position, message)| Shown::Message(position, Box::new(message)));
+    Ok(shown.collect())
+}
+
+async fn read_newest(
+    actor: &View,
+    head: &Head,
+    end: u64,
+    count: usize,
+) -> Result<Vec<(u64, Message)>> {
+    let mut messages = Vec::new();
+    for (position, json) in head.newest(actor, end, count, MAX_BYTES).await? {
+        let message: Message = serde_json::from_slice(&json).map_err(record::damaged)?;
+        messages.push((position, message));
+        tokio::task::consume_budget().await;
+    }
+    Ok(messages)
 }
 
 /// Performs the `history` effect.

@@ -10,12 +10,12 @@ use base64::engine::general_purpose::STANDARD;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::Result;
 use crate::agent::files::Files;
 use crate::agent::guardrails::is_rejection_by_user;
 use crate::agent::message::{Message, Role, ToolCall};
 use crate::agent::part::Part;
 use crate::base::{numbers, text};
+use crate::{ErrorKind, Result};
 
 /// An error's own words may tell of the app's insides.
 const FAILED: &str = "The tool call failed.";
@@ -134,7 +134,7 @@ impl Writer {
             "toolCallId": call.id,
             "input": parse_shallow(&call.arguments).unwrap_or_else(|| json!({})),
         });
-        let is_declined = result.is_some_and(|result| is_rejection_by_user(&result.text));
+        let is_declined = result.is_some_and(|result| is_rejection(&result.text));
         match self.outcome(result) {
             Ok(output) => {
                 part["state"] = "output-available".into();
@@ -214,6 +214,11 @@ impl Writer {
             Some(result) => Err(text_of(result)),
         }
     }
+}
+
+/// `submit` has its own words for that. An answer that was stored from its feed has the error's.
+fn is_rejection(error: &str) -> bool {
+    is_rejection_by_user(error) || error.starts_with(ErrorKind::ApprovalRejected.code())
 }
 
 fn id_at(position: u64) -> String {

@@ -81,6 +81,10 @@ function showToolCall(parent, tool, input) {
   return add(parent, "div", "tool", `${tool} ${JSON.stringify(input)}`);
 }
 
+function showToolResult(call, { output, errorText = "Declined." }) {
+  add(call, "div", "result", output === undefined ? errorText : `→ ${JSON.stringify(output)}`);
+}
+
 function showMessage({ role, parts }) {
   const element = add(byId("messages"), "div", `message ${role}`);
   for (const part of parts) {
@@ -92,7 +96,7 @@ function showMessage({ role, parts }) {
       add(element, "div", "note", part.filename ?? part.mediaType);
     } else if (part.type.startsWith("tool-")) {
       const call = showToolCall(element, part.type.slice("tool-".length), part.input);
-      add(call, "div", "result", part.errorText ?? `→ ${JSON.stringify(part.output)}`);
+      showToolResult(call, part);
     }
   }
   return element;
@@ -168,7 +172,7 @@ async function follow(answer) {
       case "tool-output-error":
       case "tool-output-denied":
         asking.delete(chunk.toolCallId);
-        add(call, "div", "result", "output" in chunk ? `→ ${JSON.stringify(chunk.output)}` : (chunk.errorText ?? "Declined."));
+        showToolResult(call, chunk);
         break;
       case "error":
         showFailure(answer, chunk.errorText);
