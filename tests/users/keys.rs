@@ -102,7 +102,8 @@ async fn discovery_must_name_its_issuer_and_leads_only_where_the_manifest_allows
     let runtime = start("").await;
     let attempt = async |path: &str, more: &str| {
         let iss = format!("{}{path}", front.url);
-        let table = format!("[users.id]\nissuer = '{iss}'\naudience = 'shop'\n{more}");
+        let moved = format!("moved_from = ['{0}', '{0}/tenant']", front.url);
+        let table = format!("[users.id]\nissuer = '{iss}'\naudience = 'shop'\n{moved}\n{more}");
         runtime.deploy(probe(&table)).await.unwrap();
         let mut claims = elsewhere.claims(&runtime);
         claims["iss"] = json!(iss);

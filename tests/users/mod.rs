@@ -4,6 +4,7 @@ mod approvals;
 mod cookies;
 mod issuer;
 mod keys;
+mod known_issuers;
 mod own_tokens;
 mod runs;
 mod tokens;

@@ -224,3 +224,22 @@ async fn api_and_command_line_show_the_user_and_filter_by_it() {
         .unwrap();
     assert!(text.contains("daily"), "{text}");
 }
+
+#[tokio::test]
+async fn anonymous_visitor_can_give_no_key_that_another_could_give_too() {
+    let runtime = start(GUESTS).await;
+    let visitor = runtime.app("probe").for_user(None);
+    let usher = visitor.actor("usher", "a");
+    let keyed = usher.idempotency_key("same");
+    let with_id = torpor_runtime::SendOptions::default().id("same");
+    let news = visitor.topic("news").idempotency_key("same");
+    for error in [
+        keyed.call_json("visit", "{}").await.err(),
+        keyed.start("ask", ()).await.err(),
+        usher.send_json("visit", "{}", with_id).await.err(),
+        news.emit(1).await.err(),
+    ] {
+        assert_error(&error.unwrap(), "forbidden", &["anonymous_keys = true"]);
+    }
+    usher.start("ask", ()).await.unwrap();
+}

@@ -94,6 +94,19 @@ async fn user_steers_own_runs_and_approvals_and_finds_no_others() {
 }
 
 #[tokio::test]
+async fn visitors_without_a_user_share_keys_only_if_the_manifest_says_so() {
+    let (runtime, visitor) = serve(site("")).await;
+    assert_eq!(visitor.status("/rooms/a/listen?key").await, 403);
+    assert!(has_logged(&runtime, "site", "anonymous_keys = true").await);
+
+    let allowed = site("[web]\nanonymous_keys = true");
+    runtime.deploy(allowed).await.unwrap();
+    let id = visitor.json("/rooms/a/listen?key").await;
+    let elsewhere = visitor.with("x-forwarded-for", "192.0.2.1");
+    assert_eq!(elsewhere.json("/rooms/a/listen?key").await, id);
+}
+
+#[tokio::test]
 async fn bodies_stream_both_ways_at_once() {
     let (_runtime, visitor) = serve(site("")).await;
     let mut echo = Raw::begin(&visitor, "POST /echo", CHUNKED).await;

@@ -203,6 +203,7 @@ impl Apps {
         }
         self.check_reducers(&next).await?;
         self.check_hosts(&next)?;
+        next.users.check_issuers(view).await?;
 
         // This is read again, and last, since actors may have been created during the steps above.
         let with_actors = class_names::classes_with_actors(&self.cells, app).await?;
@@ -247,6 +248,7 @@ impl Apps {
         let mut names = ClassNames::clone(&deployment.class_names);
         names.add_classes_of(&deployment);
         names.write(&mut turn);
+        deployment.users.remember_issuers(&mut turn).await?;
         if version.version != before.current {
             if let Ok(replaced) = self.current(app) {
                 reducers::note_replaced(&mut turn, &replaced);
@@ -326,7 +328,7 @@ impl Apps {
         let Some(version) = self.unserved_version(&app).await? else {
             return Ok(());
         };
-        let loaded = match self.load_stored(&app, version).await {
+        let loaded = match self.load_to_serve(&app, version).await {
             Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
             loaded => loaded.map_err(|error| {
                 tracing::error!("app `{app}` is not being served: {error}");
@@ -337,6 +339,14 @@ impl Apps {
         };
         self.current.write().insert(app, loaded);
         Ok(())
+    }
+
+    /// Loads the current version. The operator's variables may have changed since its deployment.
+    async fn load_to_serve(&self, app: &str, version: u64) -> Result<Arc<Deployment>> {
+        let deployment = self.load_stored(app, version).await?;
+        let view = self.view(app).await?;
+        deployment.users.check_issuers(&view).await?;
+        Ok(deployment)
     }
 
     /// The version that is stored as current, unless this node serves it.

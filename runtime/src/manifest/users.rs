@@ -28,6 +28,7 @@ const ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
 pub struct UsersTable {
     own: bool,
     issuer: Option<Spanned<String>>,
+    moved_from: Vec<Spanned<String>>,
     audience: Option<Spanned<OneOrMore>>,
     jwks_url: Option<Spanned<String>>,
     public_key: Option<Spanned<String>>,
@@ -60,6 +61,8 @@ pub struct UserIssuer {
     pub name: String,
     /// The `iss` claim of its tokens.
     pub iss: String,
+    /// Earlier issuers of its table, whose subjects are the same people as its own.
+    pub moved_from: Vec<String>,
     /// A token's `aud` claim must have one of these.
     pub audiences: Vec<String>,
     pub keys: KeySource,
@@ -165,12 +168,23 @@ impl UsersTable {
         Ok(Some(UserIssuer {
             name: name.get_ref().clone(),
             iss,
+            moved_from: self.check_moved_from(context)?,
             audiences,
             algorithms: self.check_algorithms(context, &keys)?,
             keys,
             cookie: self.check_cookie(context)?,
             cookie_origins: self.check_cookie_origins(context)?,
         }))
+    }
+
+    fn check_moved_from(&self, context: &Context) -> Result<Vec<String>> {
+        let Context { manifest, vars, .. } = *context;
+        let mut issuers = Vec::new();
+        for template in &self.moved_from {
+            let iss = manifest.check(template, |template| expand(template, vars))?;
+            issuers.push(iss.trim().to_owned());
+        }
+        Ok(issuers)
     }
 
     fn check_audiences(&self, context: &Context) -> Result<Vec<String>> {

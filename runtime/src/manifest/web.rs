@@ -36,6 +36,7 @@ pub struct WebTable {
     pub fallback: Option<Spanned<String>>,
     max_body: Option<Spanned<Scalar>>,
     reuse_instances: Reuse,
+    anonymous_keys: bool,
     rate_limit: RateLimitTable,
     cors: Option<CorsTable>,
 }
@@ -82,6 +83,8 @@ pub struct WebSettings {
     pub hosts: Vec<String>,
     pub max_body_bytes: u64,
     pub reuse: Reuse,
+    /// Whether requests without a user may give idempotency keys, which they then all share.
+    pub anonymous_keys: bool,
     pub per_address: Option<Rate>,
     pub per_user: Option<Rate>,
     pub cors: Option<Cors>,
@@ -250,6 +253,7 @@ pub fn check(context: &Context) -> Result<Option<WebSpec>> {
         hosts: table.check_hosts(context)?,
         max_body_bytes: table.check_max_body(context)?,
         reuse: table.reuse_instances,
+        anonymous_keys: table.anonymous_keys,
         per_address: check_rate(manifest, &limits.per_address, DEFAULT_PER_ADDRESS)?,
         per_user: check_rate(manifest, &limits.per_user, DEFAULT_PER_USER)?,
         cors: cors.transpose()?,

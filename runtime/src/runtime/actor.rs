@@ -63,6 +63,8 @@ impl Actor {
 
     /// As [`Actor::call`], with JSON text in and out.
     pub async fn call_json(&self, method: &str, arguments: &str) -> Result<String> {
+        self.app
+            .check_may_use_key(self.idempotency_key.as_deref())?;
         let actors = self.actors();
         let call = actors.prepare(
             &*actors.apps.current(&self.app.name)?,
@@ -98,6 +100,7 @@ impl Actor {
         mut options: SendOptions,
     ) -> Result<Sent> {
         options.id = options.id.or_else(|| self.idempotency_key.clone());
+        self.app.check_may_use_key(options.id.as_deref())?;
         let deployment = self.actors().apps.current(&self.app.name)?;
         let message = OutgoingMessage::new(
             &deployment,
@@ -143,6 +146,8 @@ impl Actor {
     ) -> Result<RunInfo> {
         let scope = GrantScope::handler(&self.class, &self.name, handler);
         self.app.require(Capability::RunsStart, &scope).await?;
+        self.app
+            .check_may_use_key(self.idempotency_key.as_deref())?;
         let request = crate::run::start::StartRequest {
             app: &self.app.name,
             class: &self.class,

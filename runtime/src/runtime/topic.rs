@@ -50,6 +50,7 @@ impl Topic {
     pub async fn emit_json(&self, payload: &str) -> Result<u64> {
         let app = &self.app;
         let key = self.idempotency_key.as_deref();
+        app.check_may_use_key(key)?;
         self.topics()
             .emit(&app.name, &self.name, payload, key, app.provenance())
             .await

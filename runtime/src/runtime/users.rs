@@ -4,9 +4,9 @@ use http::{HeaderMap, Method};
 
 use super::{App, Run};
 use crate::access::Principal;
-use crate::telemetry::{is_end_user, principal_of_user};
+use crate::telemetry::{ANONYMOUS, is_end_user, principal_of_user};
 use crate::users::UserServices;
-use crate::{QuotaInfo, Result, RunFilter, User, UserToken, UserTokenOptions};
+use crate::{ErrorKind, QuotaInfo, Result, RunFilter, User, UserToken, UserTokenOptions};
 
 impl App {
     /// The end user who makes an HTTP request, by its bearer token or by a declared cookie.
@@ -43,7 +43,8 @@ impl App {
     }
 
     /// A handle whose calls, messages, runs and idempotency keys are that user's, or else those of
-    /// the one principal that all anonymous visitors share.
+    /// the one principal that all anonymous visitors share. That principal can give a key only if
+    /// the manifest has `anonymous_keys`.
     ///
     /// Its [`App::own_run`], [`App::runs`], [`App::approvals`], [`App::approve`] and
     /// [`App::reject`] reach only what is the user's. Its other methods are not restricted.
@@ -71,6 +72,26 @@ impl App {
         crate::base::text::check_name(user, "the user's id", limits)?;
         let principal = principal_of_user(user);
         self.parts().quotas.of_user(&self.name, &principal).await
+    }
+
+    /// Refuses an anonymous visitor's idempotency key or message id, unless the app allows them.
+    /// Nothing tells a visitor's retry from another visitor's request with the same key.
+    pub(super) fn check_may_use_key(&self, key: Option<&str>) -> Result<()> {
+        if key.is_none() || self.by() != ANONYMOUS {
+            return Ok(());
+        }
+        let deployment = self.parts().apps.current(&self.name)?;
+        let site = deployment.site.as_ref();
+        if site.is_some_and(|site| site.settings.anonymous_keys) {
+            return Ok(());
+        }
+        Err(ErrorKind::Forbidden.error(
+            "a request without a user cannot give an idempotency key or a message's id, \
+             since another visitor with the same key would get its result; \
+             give visitors guest tokens\n  \
+             or, if no visitor can choose another's key, add to torpor.toml:\n    \
+             [web]\n    anonymous_keys = true",
+        ))
     }
 
     /// Narrows a filter to the runs that this handle may list. `None` if it may list none.

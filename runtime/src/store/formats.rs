@@ -123,6 +123,7 @@ fn pinned_tables() -> Vec<u8> {
         OAuthTokens => 176,
         OAuthLogin => 177,
         UserKeySalt => 184,
+        UserIssuers => 185,
         ChatQueue => 192,
         Answering => 193,
     })

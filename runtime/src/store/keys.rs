@@ -276,6 +276,8 @@ pub enum Table {
 
     /// Nothing: the salt of the key with which an app signs its end users' tokens.
     UserKeySalt = 184,
+    /// Nothing: the issuers that each of an app's `[users.NAME]` tables has had.
+    UserIssuers = 185,
     /// A conversation's name, 0, number: a chat's message whose answer has not ended.
     ChatQueue = 192,
     /// Nothing: the name of the conversation in which the run answers a chat's message.

@@ -6,9 +6,11 @@
 //! - `request` finds the token in a request, and refuses a cookie that another site had sent.
 //! - `token` checks one token. `crypto` gives the JWT library its algorithms.
 //! - Keys: `key_set` fetches and caches an issuer's, and `own` derives the app's and signs with it.
+//! - `known_issuers` refuses a version that would give one issuer's users to another.
 
 mod crypto;
 mod key_set;
+mod known_issuers;
 mod own;
 mod request;
 mod token;
