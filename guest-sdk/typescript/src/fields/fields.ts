@@ -3,7 +3,7 @@
 import { hopeless, TorporError } from "../error.js";
 import { encode, encodeField, parse } from "../json.js";
 import type { Class } from "../registry.js";
-import { conform } from "../schema.js";
+import { conform, type JsonSchema } from "../schema.js";
 import { RoundTrip } from "./round-trip.js";
 import { keep, type Members, type Stored, withoutUndeclared } from "./unknown.js";
 
@@ -56,6 +56,14 @@ function hasJson(value: unknown, json: string | undefined): boolean {
   } catch {
     return false;
   }
+}
+
+/** Whether a value fits its schema and comes back from its JSON as it is, both at a glance. */
+function isSimple(value: unknown, schema: JsonSchema | undefined): boolean {
+  if (!schema || schema.enum || schema.format) return false;
+  if (typeof value === "string" || typeof value === "boolean") return schema.type === typeof value;
+  const takesNumbers = schema.type === "integer" || schema.type === "number";
+  return takesNumbers && Number.isSafeInteger(value) && !Object.is(value, -0);
 }
 
 export class Fields {
@@ -118,22 +126,42 @@ export class Fields {
       }
     }
     const changed = new Map<string, string>();
+    let isStale = !this.#isMigrationSaved;
     for (const name of this.#names) {
       const value = this.actor[name];
       // A new `Map` has the JSON of an empty object, so a new value is checked in any case.
       if (Object.is(value, this.#checked.get(name)) && hasJson(value ?? null, this.#saved.get(name))) continue;
+      if (this.#saved.has(name) && isSimple(value, this.#definition.fields.properties?.[name])) {
+        if (this.#saveSimple(name, value)) isStale = true;
+        continue;
+      }
       // Undefined is written as null, since a field that was left out would get its initial value back.
       changed.set(name, encodeField(name, value));
     }
+    if (changed.size > 0 && this.#saveChecked(changed)) isStale = true;
+    this.#isMigrationSaved = true;
+    return isStale ? this.#toJson() : undefined;
+  }
+
+  /** Returns whether it differs from what was stored. */
+  #saveSimple(name: string, value: unknown): boolean {
+    const json = JSON.stringify(value);
+    this.#checked.set(name, value);
+    if (json === this.#saved.get(name)) return false;
+    this.#saved.set(name, json);
+    this.#ownExtras.delete(name);
+    return true;
+  }
+
+  /** Returns whether any differs from what was stored. */
+  #saveChecked(changed: Map<string, string>): boolean {
     const withExtras = this.#checkReadBack(changed);
     for (const [name, json] of changed) {
       if (json === this.#saved.get(name)) changed.delete(name);
     }
-    if (changed.size === 0 && this.#isMigrationSaved) return undefined;
     this.#keepUnknown(changed, withExtras);
     for (const [name, json] of changed) this.#saved.set(name, json);
-    this.#isMigrationSaved = true;
-    return this.#toJson();
+    return changed.size > 0;
   }
 
   /** Returns the names of the fields that have members beyond their types'. */

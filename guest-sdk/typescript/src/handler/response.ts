@@ -10,6 +10,9 @@ import { current } from "../platform/task.js";
 import { fromBase64, toUtf8 } from "../platform/text.js";
 import * as wasi from "../wasi.js";
 
+/** The host has room for so much of a new body at once. */
+const SHORT_BODY_BYTES = 4096;
+
 type Body = Uint8Array | Chunks | null;
 
 /** A header's value is a string of bytes. Other text goes as UTF-8. */
@@ -28,6 +31,14 @@ function lowerHeaders(response: Response, body: Body): wasi.Fields {
   });
   if (hasBytes) entries.push(["content-length", fromBase64(btoa(`${body.length}`))]);
   return wasi.http.Fields.fromList(entries);
+}
+
+function writeShort(body: wasi.OutgoingBody, bytes: Uint8Array): void {
+  const stream = body.write();
+  stream.checkWrite();
+  if (bytes.length > 0) stream.write(bytes);
+  stream[Symbol.dispose]();
+  wasi.http.OutgoingBody.finish(body, null);
 }
 
 /** Owns the way back to one request's client, until it is closed. */
@@ -60,14 +71,16 @@ export class Reply {
   #begin(response: Response, body: Body): Promise<boolean> | undefined {
     const outgoing = new wasi.http.OutgoingResponse(lowerHeaders(response, body));
     if (response.status !== 200) outgoing.setStatusCode(response.status);
-    if (body) {
+    if (body instanceof Uint8Array && body.length <= SHORT_BODY_BYTES) {
+      writeShort(outgoing.body(), body);
+    } else if (body) {
       this.#upload = new Upload(current.task, outgoing.body(), body, this);
-      // Before the head, so that a short response leaves in one piece.
       this.#upload.write();
     }
+    // After what there is of the body, so that both leave in one piece.
     wasi.http.ResponseOutparam.set(this.#out as wasi.ResponseOutparam, { tag: "ok", val: outgoing });
     this.#out = undefined;
-    if (!body || this.#hasEnded) return undefined;
+    if (!this.#upload || this.#hasEnded) return undefined;
     return new Promise((resolve) => {
       this.#onEnd = resolve;
     });
