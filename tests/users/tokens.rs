@@ -104,7 +104,8 @@ async fn each_algorithm_verifies_with_a_public_key_and_with_a_published_one() {
             .unwrap();
         for case in &cases {
             let token = text(case, "token");
-            let user = verify(&runtime, &token).await.expect(&text(case, "alg"));
+            let algorithm = text(case, "alg");
+            let user = verify(&runtime, &token).await.expect(&algorithm);
             assert_eq!(user.id, "id:ann");
             let (message, _) = token.rsplit_once('.').unwrap();
             let forged = format!("{message}.{}", base64([1; 64]));

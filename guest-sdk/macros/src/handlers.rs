@@ -96,6 +96,8 @@ pub fn web(options: TokenStream, item: TokenStream) -> Result<TokenStream> {
             // Nothing is exported on the author's own machine.
             #[allow(dead_code)]
             struct __Handler;
+            // So this keeps the function from counting as unused there.
+            let _ = #ident;
 
             impl __wasi::exports::http::incoming_handler::Guest for __Handler {
                 fn handle(

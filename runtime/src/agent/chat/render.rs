@@ -278,10 +278,10 @@ fn ag_ui_part(part: &Part) -> Value {
 
 fn ag_ui_file(part: &Part, source: &str, value: &str) -> Value {
     let media_type = part.media_type.as_deref().unwrap_or_default();
-    let kind = match media_type.split('/').next() {
-        Some(kind @ ("image" | "audio" | "video")) => kind,
-        _ => "document",
-    };
+    let kind = ["image", "audio", "video"]
+        .into_iter()
+        .find(|kind| media_type.split('/').next() == Some(kind))
+        .unwrap_or("document");
     json!({"type": kind, "source": {"type": source, "value": value, "mimeType": media_type}})
 }
 

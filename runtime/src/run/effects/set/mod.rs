@@ -312,7 +312,7 @@ impl<M: Member> EffectSet<M> {
             WaitStatus::Over(answer, metadata) => {
                 let [met]: [MetCondition; 1] = numbers::parse(&text::well_formed(&answer?))?;
                 let occurrence = Occurrence::Met(wait.conditions()[met.index].clone(), met.value);
-                Ok(Some(Next::Member(owners[met.index], occurrence, metadata)))
+                Ok(Some(Next::Member(owners[met.index], occurrence, *metadata)))
             }
         }
     }

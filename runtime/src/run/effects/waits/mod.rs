@@ -54,7 +54,7 @@ pub async fn wait(effects: &mut Effects, request: &str) -> EffectResult<Answer> 
     loop {
         match wait.evaluate(effects.context(), effect.journal()).await? {
             WaitStatus::Over(answer, metadata) => {
-                return effect.complete_with(effects, answer, metadata).await;
+                return effect.complete_with(effects, answer, *metadata).await;
             }
             WaitStatus::Blocked { on, needs, until } => {
                 // Timers and the time-out count from this entry.

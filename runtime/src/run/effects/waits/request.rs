@@ -28,7 +28,7 @@ pub struct Wait {
 
 pub enum WaitStatus {
     /// The answer is `[{"index", "value"}]`, and is empty after a time-out.
-    Over(Answer, EffectMetadata),
+    Over(Answer, Box<EffectMetadata>),
     Blocked {
         /// The events that must wake the run.
         on: Vec<String>,
@@ -205,14 +205,14 @@ impl Wait {
             // The check leaves this value out, so that one value of the greatest size always fits.
             let what = "the values of one wait";
             if let Err(error) = context.limits().check(Limit::MessageSize, bytes, what) {
-                return Ok(WaitStatus::Over(Err(error), EffectMetadata::default()));
+                return Ok(WaitStatus::Over(Err(error), Box::default()));
             }
             bytes += value.len();
             items.push(format!(r#"{{"index":{index},"value":{value}}}"#));
         }
         Ok(WaitStatus::Over(
             Ok(format!("[{}]", items.join(","))),
-            metadata,
+            Box::new(metadata),
         ))
     }
 }
