@@ -103,6 +103,42 @@ async fn hazardous_query_fails_its_turn_and_leaves_the_database_as_it_was() {
 }
 
 #[tokio::test]
+async fn write_whose_returned_rows_are_too_large_fails_the_turn_even_if_that_is_handled() {
+    let runtime = start(LIMITS).await;
+    let actor = runtime.probe("database", "a");
+    actor
+        .query(&[&format!("CREATE TABLE t AS {}", numbers(10))])
+        .await;
+    let queries = ["DELETE FROM t RETURNING zeroblob(900000)"];
+    let error = actor
+        .err("attempt", json!({"queries": queries, "fail": false}))
+        .await;
+    assert_error(&error, "limit_exceeded", &["one read"]);
+    assert_eq!(
+        actor.query(&["SELECT count(*) FROM t"]).await,
+        json!([[10]])
+    );
+}
+
+#[tokio::test]
+async fn dropping_a_large_table_gives_all_its_pages_back() {
+    let runtime = start("").await;
+    let actor = runtime.probe("database", "a");
+    // 10,000 pages, which take little once they are compressed.
+    let fill = format!(
+        "CREATE TABLE t AS SELECT zeroblob(1000000) FROM ({})",
+        numbers(40)
+    );
+    actor.query(&[&fill]).await;
+    assert!(actor.info().await.unwrap().disk.data_bytes > 400_000);
+    actor.query(&["DROP TABLE t"]).await;
+    let disk = actor.info().await.unwrap().disk;
+    assert!(disk.data_bytes < 60_000, "{disk:?}");
+    let check = actor.query(&[&fill, "PRAGMA integrity_check"]).await;
+    assert_eq!(check, json!([["ok"]]));
+}
+
+#[tokio::test]
 async fn other_actors_go_on_while_a_query_spins() {
     let runtime = start("").await;
     let other = runtime.probe("database", "other");

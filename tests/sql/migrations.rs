@@ -67,6 +67,32 @@ async fn rebuilding_a_table_without_foreign_keys_keeps_the_rows_that_refer_to_it
 }
 
 #[tokio::test]
+async fn setting_that_one_changes_does_not_reach_the_next() {
+    let first = ("1.sql", "PRAGMA case_sensitive_like = ON");
+    let second = ("2.sql", "CREATE TABLE t AS SELECT 'a' LIKE 'A'");
+    let runtime = start_with(builder(), with(&[first, second])).await;
+    let actor = runtime.probe("database", "a");
+    assert_eq!(actor.query(&["SELECT * FROM t"]).await, json!([[1]]));
+}
+
+#[tokio::test]
+async fn actor_at_its_quota_takes_a_new_one_and_goes_on_reading() {
+    let runtime = start_with(builder(), with(&[FIRST])).await;
+    let actor = runtime.probe("database", "a");
+    let insert = "INSERT INTO t VALUES (randomblob(10000))";
+    actor.query(&[insert]).await;
+    let full = format!("{MANIFEST}\nlimits = {{ actor_disk = '10KB' }}");
+    let files = [FIRST, ("2.sql", "CREATE TABLE more (n)")];
+    let bundle = probe(&full).migrations("migrations", files);
+    runtime.deploy(bundle).await.unwrap();
+    assert_eq!(
+        actor.query(&["SELECT count(*) FROM more"]).await,
+        json!([[0]])
+    );
+    assert_error(&actor.refused(&[insert]).await, "disk_quota_exceeded", &[]);
+}
+
+#[tokio::test]
 async fn deployment_is_refused_for_one_that_fails_or_that_actors_may_have_applied() {
     let runtime = start_with(builder(), with(&[("1_t.sql", "SELECT 'a draft'")])).await;
     runtime.deploy(with(&[FIRST])).await.unwrap();
@@ -135,6 +161,15 @@ async fn folder_is_read_as_editors_and_tools_write_it_and_travels_in_a_pack() {
         ),
         ("1_t.down.sql", "DROP TABLE t"),
         ("2_more/migration.sql", "INSERT INTO t VALUES (2)"),
+        (
+            "3_diesel/up.sql",
+            "-- Old line ends\rINSERT INTO t VALUES (3)\r",
+        ),
+        ("3_diesel/down.sql", "DROP TABLE t"),
+        (
+            "4_goose.sql",
+            "-- +goose Up\nINSERT INTO t VALUES (4);\n-- +goose Down\nDELETE FROM t",
+        ),
         ("meta/_journal.json", "{}"),
         ("._1_t.sql", "\0"),
     ] {
@@ -148,5 +183,5 @@ async fn folder_is_read_as_editors_and_tools_write_it_and_travels_in_a_pack() {
         .probe("database", "a")
         .query(&["SELECT n FROM t"])
         .await;
-    assert_eq!(rows, json!([["é"], [2]]));
+    assert_eq!(rows, json!([["é"], [2], [3], [4]]));
 }

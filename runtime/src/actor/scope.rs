@@ -31,8 +31,8 @@ pub struct ActorTurn {
     pub(super) sockets: SocketChanges,
     /// Opened by the first query, unless the actor's instance had it already.
     pub(super) database: Option<Database>,
-    /// Whether the guest has deleted something, which lets the turn go a little over a quota.
-    pub(super) has_deleted: bool,
+    /// Whether the turn may go a little over a quota, because it has deleted something or migrated.
+    pub(super) has_headroom: bool,
     /// The host fault with which the guest's last blocking call failed. If the guest returns that
     /// error, it still counts as the host's.
     call_fault: Option<Error>,
@@ -76,7 +76,7 @@ impl ActorTurn {
             chain,
             sockets: SocketChanges::default(),
             database: None,
-            has_deleted: false,
+            has_headroom: false,
             call_fault: None,
             cause,
             trace,
@@ -186,7 +186,7 @@ impl ActorTurn {
     pub(super) async fn within_quotas(&mut self, result: Result<String>) -> Result<String> {
         let json = result?;
         let limits = self.class.limits();
-        disk::check_quotas(&self.actors.cells, &self.turn, limits, self.has_deleted).await?;
+        disk::check_quotas(&self.actors.cells, &self.turn, limits, self.has_headroom).await?;
         Ok(json)
     }
 

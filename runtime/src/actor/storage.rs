@@ -89,13 +89,13 @@ impl storage::Host for Guest {
         for key in &present {
             scope.turn.delete(Table::Storage, key.as_bytes());
         }
-        scope.has_deleted |= !present.is_empty();
+        scope.has_headroom |= !present.is_empty();
         Ok(present.len() as u32)
     }
 
     async fn delete_all(&mut self) -> Result<(), Failure> {
         let scope = ActorTurn::of(self)?;
-        scope.has_deleted = true;
+        scope.has_headroom = true;
         Ok(scope.turn.clear(Table::Storage).await?)
     }
 

@@ -58,6 +58,14 @@ pub struct Cause {
     pub provenance: Option<Provenance>,
 }
 
+/// An actor that is ready for its guest's call.
+struct Woken {
+    class: Arc<Class>,
+    resident: Resident,
+    /// Whether the actor existed already, and this turn has applied migrations to it.
+    is_upgraded: bool,
+}
+
 /// A turn whose guest has finished. If `result` is an error, the turn has been rolled back.
 pub struct Handled {
     pub turn: Turn,
@@ -134,7 +142,11 @@ impl Actors {
         event: Event,
         cause: Cause,
     ) -> Handled {
-        let (class, mut resident) = match self.wake(&mut turn, &event).await {
+        let Woken {
+            class,
+            mut resident,
+            is_upgraded,
+        } = match self.wake(&mut turn, &event).await {
             Ok(woken) => woken,
             Err(error) => return Handled::failed(turn, error),
         };
@@ -143,6 +155,8 @@ impl Actors {
         let woke_itself = is_message_to_self || matches!(event, Event::Alarm);
         let mut scope = ActorTurn::new(self, turn, class.clone(), chain, cause).handling(&event);
         scope.database = resident.database.take();
+        // Otherwise a deployment would leave an actor at its quota unable even to read.
+        scope.has_headroom = is_upgraded;
         let began = Instant::now();
         let span = if self.apps.host_config().tracer.is_on() {
             scope.span(&event)
@@ -185,7 +199,7 @@ impl Actors {
     }
 
     /// Checks that the actor may handle `event`, and returns its idle instance or a new one.
-    async fn wake(&self, turn: &mut Turn, event: &Event) -> Result<(Arc<Class>, Resident)> {
+    async fn wake(&self, turn: &mut Turn, event: &Event) -> Result<Woken> {
         // A socket's close is delivered only once, so it cannot wait for a halt to end.
         if !matches!(event, Event::Socket(_, SocketEvent::Close(..))) {
             self.cells.halts.check(turn.id())?;
@@ -198,14 +212,24 @@ impl Actors {
             Event::Socket(..) => self.isolation().check(turn.id())?,
         }
         if let Some(resident) = self.residents.take(turn, &class) {
-            return Ok((class, resident));
+            return Ok(Woken {
+                class,
+                resident,
+                is_upgraded: false,
+            });
         }
-        index::register(turn).await?;
+        let is_new = index::register(turn).await?;
+        let bytes_before = turn.written_bytes();
         let mut resident = self.residents.create(turn, &class).boxed().await?;
         if !class.migrations.is_empty() {
             resident.database = super::sql::migrate(self, turn, &class).boxed().await?;
         }
-        Ok((class, resident))
+        let is_upgraded = !is_new && turn.written_bytes() > bytes_before;
+        Ok(Woken {
+            class,
+            resident,
+            is_upgraded,
+        })
     }
 
     /// Logs the first line of a turn's error, unless the guest chose to return that error.

@@ -15,7 +15,12 @@ use crate::store::record;
 use crate::{Error, ErrorKind, Result};
 
 /// What undoes the settings that a migration commonly changes, so that each starts alike.
-const DEFAULT_SETTINGS: &str = "PRAGMA foreign_keys = ON";
+const DEFAULT_SETTINGS: &str = "PRAGMA foreign_keys = ON; PRAGMA legacy_alter_table = OFF;
+    PRAGMA recursive_triggers = OFF; PRAGMA case_sensitive_like = OFF";
+/// The files of a migration that has a folder, as drizzle-kit 1, Prisma and Diesel name them.
+const NESTED_NAMES: [&str; 2] = ["migration.sql", "up.sql"];
+/// The comments with which dbmate, goose and sql-migrate begin the part that undoes a migration.
+const DOWN_MARKERS: [&str; 3] = ["migrate:down", "+goose down", "+migrate down"];
 
 /// The files of one folder.
 #[derive(Default)]
@@ -39,19 +44,37 @@ pub fn read(folder: &Path) -> Result<BTreeMap<String, String>> {
         let path = entry.map_err(unreadable)?.path();
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let lower_name = name.to_lowercase();
-        // drizzle-kit 1 and Prisma give each migration a folder.
-        let nested = path.join("migration.sql");
-        let file = if nested.is_file() { &nested } else { &path };
-        let is_sql = lower_name.ends_with(".sql") || nested.is_file();
+        let nested = NESTED_NAMES.map(|name| path.join(name));
+        let nested = nested.iter().find(|file| file.is_file());
+        let file = nested.unwrap_or(&path);
+        let is_sql = lower_name.ends_with(".sql") || nested.is_some();
         if !is_sql || name.starts_with('.') || lower_name.ends_with(".down.sql") {
             continue;
         }
         let bytes = std::fs::read(file)
             .map_err(|error| invalid(format!("cannot read the migration {name} ({error})")))?;
         let sql = text::decode(&bytes).map_err(|error| error.context(&name))?;
-        files.insert(name.into_owned(), sql.replace("\r\n", "\n"));
+        files.insert(name.into_owned(), without_down_part(&with_line_feeds(&sql)));
     }
     Ok(files)
+}
+
+/// SQLite ends a comment only at a line feed.
+fn with_line_feeds(sql: &str) -> String {
+    let line_end = if sql.contains('\n') { "\r\n" } else { "\r" };
+    sql.replace(line_end, "\n")
+}
+
+fn without_down_part(sql: &str) -> String {
+    let is_marker = |line: &str| {
+        let comment = line.strip_prefix("--").unwrap_or_default();
+        let comment = comment.trim_start().to_lowercase();
+        DOWN_MARKERS
+            .iter()
+            .any(|marker| comment.starts_with(marker))
+    };
+    let lines = sql.split_inclusive('\n');
+    lines.take_while(|line| !is_marker(line)).collect()
 }
 
 /// A folder as it is uploaded and stored: a JSON object of each file's name and SQL.
@@ -101,14 +124,15 @@ pub async fn apply(
     migrations: &[&Migration],
 ) -> Result<()> {
     for Migration { name, sql } in migrations {
-        for text in [sql, DEFAULT_SETTINGS] {
-            let query = Query::plain(text, Author::Migration);
-            let outcome = connection.exec(pages, query).await;
-            let outcome =
-                outcome.map_err(|error| error.context(format!("the migration {name}")))?;
-            if let Some(cursor) = outcome.rows.cursor {
-                connection.close(pages, cursor).await?;
-            }
+        let query = Query::plain(sql, Author::Migration);
+        let outcome = connection.exec(pages, query).await;
+        let outcome = outcome.map_err(|error| error.context(format!("the migration {name}")))?;
+        if let Some(cursor) = outcome.rows.cursor {
+            connection.close(pages, cursor).await?;
+        }
+        if !connection.is_reusable() {
+            let query = Query::plain(DEFAULT_SETTINGS, Author::Migration);
+            connection.exec(pages, query).await?;
         }
     }
     Ok(())

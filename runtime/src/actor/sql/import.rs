@@ -46,11 +46,12 @@ pub async fn end_transaction(scope: &mut ActorTurn, result: Result<String>) -> R
             .run_sql(scope.class.limits(), commit)
             .await?;
         let mut bytes = 0;
+        // Free pages have a bound of their own, so that deleting them cannot fail the turn.
         for (number, page) in &writes {
-            let length = page.as_ref().map_or(0, |page| page.len());
-            bytes += scope
-                .turn
-                .growth(Table::SqlPages, &number.to_be_bytes(), length);
+            if let Some(page) = page {
+                let key = number.to_be_bytes();
+                bytes += scope.turn.growth(Table::SqlPages, &key, page.len());
+            }
         }
         scope.check_room(bytes)?;
         store_pages(&mut scope.turn, writes);
@@ -73,7 +74,7 @@ impl sql::Host for Guest {
             author: Author::App,
         };
         let scope = ActorTurn::of(self)?;
-        scope.has_deleted = scope.has_deleted || may_delete(query.text);
+        scope.has_headroom = scope.has_headroom || may_delete(query.text);
         let (connection, pages) = connect(scope).await?;
         Ok(connection.exec(pages, query).await?)
     }

@@ -18,8 +18,9 @@ const SCAN_GAP: u32 = 4;
 const MAX_READ_AHEAD: u32 = 256;
 /// What a written page costs beyond its bytes, so that a flood of empty ones is bounded too.
 const PAGE_OVERHEAD_BYTES: usize = 64;
-/// Bounds the work of one commit. Pages that it frees beyond these stay stored until they are reused.
-const MAX_RELEASED_PAGES: usize = 4096;
+/// A commit deletes one free page for each this many bytes of `turn_writes`, which bounds its size.
+/// Pages that it frees beyond those stay stored until they are reused.
+const RELEASED_PAGE_BYTES: u64 = 256;
 
 /// Where a database's pages are stored. They are numbered from 1.
 pub trait Pages: Sync {
@@ -192,11 +193,12 @@ impl File {
         if !self.written.contains_key(&1) {
             return Ok(Vec::new());
         }
+        let max_pages = self.grants.limits.get(Limit::TurnWrites) / RELEASED_PAGE_BYTES;
         let mut free = BTreeSet::new();
         let mut trunks = BTreeSet::new();
         let mut trunk = free_list::first_trunk(&self.read(1).await?);
         while self.written.contains_key(&trunk)
-            && free.len() < MAX_RELEASED_PAGES
+            && free.len() as u64 <= max_pages
             && trunks.insert(trunk)
         {
             let mut page = self.read(trunk).await?;

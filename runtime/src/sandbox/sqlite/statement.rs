@@ -142,7 +142,7 @@ impl Statement {
             let name = call!(sqlite, column_name, (self.address, column));
             let name = sqlite.text(name);
             bytes += size_of::<String>() + name.len();
-            check_read(sqlite, bytes)?;
+            self.check_read(sqlite, bytes)?;
             names.push(name.to_owned());
         }
         self.column_count = names.len();
@@ -161,7 +161,7 @@ impl Statement {
             if matches!(kind, TEXT | BLOB) {
                 rows.bytes += length;
             }
-            check_read(sqlite, rows.bytes)?;
+            self.check_read(sqlite, rows.bytes)?;
             let content = || sqlite.bytes(number as u32, length);
             rows.values.push(match kind {
                 INTEGER => Value::Integer(number as i64),
@@ -172,6 +172,17 @@ impl Statement {
             });
         }
         Ok(())
+    }
+
+    /// A statement that writes has made its changes by its first row. So if its rows are too large,
+    /// the whole transaction must fail.
+    fn check_read(&self, sqlite: &Sqlite, bytes: usize) -> Result<(), Fault> {
+        let what = "the size of one read, which fewer rows or columns would lower,";
+        match sqlite.grants.limits.check(Limit::TurnWrites, bytes, what) {
+            Ok(()) => Ok(()),
+            Err(error) if self.is_read_only => Err(Fault::Refused(error)),
+            Err(error) => Err(Fault::Trap(error.into())),
+        }
     }
 
     /// Makes it ready to run again. Any error of its last step has been reported already.
@@ -203,9 +214,4 @@ async fn put_parameter(sqlite: &mut Sqlite, bytes: &[u8]) -> Result<(u32, u32), 
     let limits = &sqlite.grants.limits;
     limits.check(Limit::ValueSize, bytes.len(), "a parameter")?;
     Ok((sqlite.put_input(bytes).await?, bytes.len() as u32))
-}
-
-fn check_read(sqlite: &Sqlite, bytes: usize) -> crate::Result<()> {
-    let what = "the size of one read, which fewer rows or columns would lower,";
-    sqlite.grants.limits.check(Limit::TurnWrites, bytes, what)
 }
