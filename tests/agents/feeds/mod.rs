@@ -1,6 +1,7 @@
 //! A run's feed: through the library here, and through the protocols' own clients in `clients`.
 
 mod clients;
+mod made_up_positions;
 mod own_requests;
 
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -7,6 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
+use super::options::Filter;
 use crate::{Error, ErrorKind, Result};
 
 /// Separates an approval's id from a position that has been added to it.
@@ -45,6 +46,23 @@ pub struct Prefix {
     pub checksum: u32,
 }
 
+impl Place {
+    /// The place without what it says of hidden text. A client must not get that text's checksum,
+    /// nor learn whether a checksum that it has guessed is right.
+    pub fn without_hidden(&self, filter: &Filter) -> Self {
+        let mut place = self.clone();
+        if let Some(open) = &mut place.open {
+            if filter.hides_text {
+                open.text = Prefix::default();
+            }
+            if filter.hides_text || filter.hides_reasoning {
+                open.reasoning = Prefix::default();
+            }
+        }
+        place
+    }
+}
+
 impl Prefix {
     pub fn extend(&mut self, piece: &[u8]) {
         let mut hasher = crc32fast::Hasher::new_with_initial(self.checksum);
@@ -74,7 +92,7 @@ pub fn short_id(run: &str) -> u32 {
 }
 
 /// `places` has the feed's own run first, and each other run after its parent.
-pub fn encode(places: &[&Place]) -> String {
+pub fn encode(places: &[Place]) -> String {
     let bytes = postcard::to_stdvec(places).unwrap_or_default();
     format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(bytes))
 }

@@ -235,7 +235,8 @@ impl Reader {
         if let FeedEventKind::ChildEnded { child, .. } = &kind {
             self.forget(child);
         }
-        let places: Vec<_> = self.sources.iter().map(|source| &source.place).collect();
+        let shown = |source: &Source| source.place.without_hidden(&self.context.filter);
+        let places: Vec<Place> = self.sources.iter().map(shown).collect();
         Some(FeedEvent {
             position: position::encode(&places),
             run,

@@ -90,6 +90,8 @@ pub struct ReadCall {
     /// `None` if the reader has just resumed. Any attempt that begins with `open` will then do.
     pub attempt: Option<u64>,
     pub open: OpenCall,
+    /// A position that a client has made up could name a call of one of these.
+    pub hidden_models: Vec<String>,
     pub waits: bool,
 }
 
@@ -105,6 +107,7 @@ impl ReadCall {
         let open = &self.open;
         let attempt = attempts.iter().find(|attempt| match self.attempt {
             Some(id) => attempt.id == id,
+            None if self.hidden_models.contains(&attempt.model) => false,
             None => open.is_start_of(attempt.effect, &attempt.reasoning, &attempt.text),
         })?;
         let piece = |whole: &str, from: usize| {

@@ -110,6 +110,7 @@ impl Source {
             attempt: None,
         };
         if let Some(place) = place {
+            let place = place.without_hidden(&context.filter);
             source.go_to(context, place).await?;
         }
         Ok(source)
@@ -275,6 +276,7 @@ impl Source {
         let request = ReadCall {
             attempt: self.attempt,
             open: self.place.open.clone().unwrap_or_default(),
+            hidden_models: context.filter.hidden_models.clone(),
             waits,
         };
         let runs = &context.runs;
@@ -319,6 +321,7 @@ impl Source {
             };
             let entry = self.entry_reader(context).read(event.clone()).await?;
             if let Entry::Call(call) = entry
+                && !context.filter.hidden_models.contains(&call.model)
                 && open.is_start_of(call.effect, &call.reasoning, &call.message.text)
             {
                 let seq = cursor.seq - 1;
