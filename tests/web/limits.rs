@@ -19,6 +19,21 @@ async fn body_over_the_limit_is_refused_whether_declared_or_not() {
 }
 
 #[tokio::test]
+async fn client_that_sends_its_whole_body_before_it_reads_still_gets_the_refusal() {
+    let (_runtime, visitor) = serve(site("")).await;
+    // The sockets' buffers hold less than either body.
+    for (bytes, more, status) in [
+        (32 << 20, "", 413),
+        (8 << 20, "authorization: Bearer stale\r\n", 401),
+    ] {
+        let headers = format!("content-length: {bytes}\r\n{more}");
+        let mut upload = Raw::begin(&visitor, "POST /length", &headers).await;
+        upload.send(&"x".repeat(bytes)).await;
+        assert_eq!(upload.status().await, status);
+    }
+}
+
+#[tokio::test]
 async fn head_over_the_limit_is_refused() {
     let (_runtime, visitor) = serve(site("")).await;
     let headers = "a: b\r\n".repeat(200);

@@ -7,7 +7,7 @@
 //!
 //! - Responses: `problem` for errors, `sse` and `websocket` for live ones, `wait` for those that
 //!   wait for a run, and `response` for the rest.
-//! - `web` serves the connections of the listener for apps' own routes.
+//! - `web` serves the connections of the listener for apps' own routes, each a `visitor_stream`.
 //! - `peers` has the routes that only other nodes use.
 
 mod access;
@@ -24,6 +24,7 @@ mod routes;
 mod server;
 mod sse;
 mod target;
+mod visitor_stream;
 mod wait;
 mod web;
 mod websocket;

@@ -21,6 +21,7 @@ use super::Api;
 use super::connection::{HEAD_TIMEOUT, MAX_HEAD_BYTES, serve_http};
 use super::forward::{is_from_node, misdirected};
 use super::router::Routes;
+use super::visitor_stream::VisitorStream;
 use super::websocket::{OfferedProtocols, Upgrade};
 use crate::base::numbers;
 use crate::base::shares::SharedPool;
@@ -81,11 +82,12 @@ impl WebAcceptor {
         let peer = peer.to_canonical();
         let is_proxy = self.gateway.proxies.contains(peer);
         let network = network_of(peer).to_string();
-        let Some(_permit) = self.connections.try_take(&network, usize::from(!is_proxy)) else {
+        let Some(permit) = self.connections.try_take(&network, usize::from(!is_proxy)) else {
             return;
         };
         // A failure here only costs latency.
         let _ = socket.set_nodelay(true);
+        let socket = VisitorStream::new(socket, permit, draining.clone());
         let mut stream = TimeoutWriter::new(socket);
         stream.set_timeout(Some(WRITE_TIMEOUT));
         // Boxed, so that an open feed or an idle connection does not carry a request's future.
