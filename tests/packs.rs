@@ -61,6 +61,19 @@ fn packed(dir: &tempfile::TempDir, manifest: &str) -> String {
     file
 }
 
+#[test]
+fn inspection_shows_who_can_sign_users_in_and_where_their_keys_are_fetched() {
+    let manifest = "[users.staff]\nissuer = 'https://id.test'\naudience = 'a'\n\
+                    [users.partner]\nissuer = 'partner'\naudience = 'a'\nsecret = 'shared'";
+    let dir = tempfile::tempdir().unwrap();
+    let app = local_json(&["inspect", &packed(&dir, manifest)]);
+    let users = json!({"users.partner": "partner", "users.staff": "https://id.test"});
+    assert_eq!(app["users"], users);
+    assert_eq!(app["egress"], json!({"users.staff": ["https://id.test"]}));
+    let used_by = &app["secrets"]["shared"]["used_by"];
+    assert_eq!(*used_by, json!(["users.partner"]));
+}
+
 #[tokio::test]
 async fn inspection_shows_all_that_a_pack_asks_for_even_beyond_what_a_host_gives() {
     let dir = tempfile::tempdir().unwrap();

@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::{Bundle, Deployment, WebInfo};
-use crate::manifest::{ClassTable, Manifest, SCHEDULED_EVENT, SourceKind, ToolKind, Vars};
+use crate::manifest::{
+    ClassTable, KeySource, Manifest, SCHEDULED_EVENT, SourceKind, ToolKind, Vars,
+};
 use crate::sandbox::Grants;
 use crate::{Result, blobs};
 
@@ -25,6 +27,9 @@ pub struct Inspection {
     pub streams: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub web: Option<WebInfo>,
+    /// By table, the issuer whose tokens identify end users.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub users: BTreeMap<String, String>,
     pub vars: Vars,
     pub egress: Lists,
     pub secrets: BTreeMap<String, SecretUse>,
@@ -109,6 +114,7 @@ impl Inspection {
         };
         inspection.add_code(&deployment);
         inspection.add_endpoints(&deployment);
+        inspection.add_users(&deployment);
         inspection.add_tables(&manifest);
         Ok(inspection)
     }
@@ -196,6 +202,22 @@ impl Inspection {
         }
         for (name, hosts) in deployment.secrets.bound_to.iter() {
             self.secrets.entry(name.clone()).or_default().sent_to = hosts.entries();
+        }
+    }
+
+    fn add_users(&mut self, deployment: &Deployment) {
+        for issuer in deployment.users.declared() {
+            let table = format!("users.{}", issuer.name);
+            match &issuer.keys {
+                KeySource::Remote(remote) => self.add_grants(&remote.grants),
+                KeySource::Secrets(names) => {
+                    for name in names {
+                        self.add_secret(name, table.clone());
+                    }
+                }
+                KeySource::Own | KeySource::Public(_) => {}
+            }
+            self.users.insert(table, issuer.iss.clone());
         }
     }
 

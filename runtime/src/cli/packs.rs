@@ -166,6 +166,9 @@ fn print_inspection(app: &Inspection) -> Result<()> {
             printable(&comma_list(&web.hosts))
         ))?;
     }
+    if !app.users.is_empty() {
+        print_section("Users", &app.users, |issuer| format!("issuer: {issuer}"))?;
+    }
     print_section("Variables", &app.vars, |value| format!("{value:?}"))?;
     print_line("\nIt asks for\n")?;
     print_section("Egress", &app.egress, comma_list)?;

@@ -100,6 +100,11 @@ impl Users {
             logs,
         }
     }
+
+    /// The issuers whose tables are not turned off.
+    pub fn declared(&self) -> impl Iterator<Item = &UserIssuer> {
+        self.issuers.iter().map(|issuer| &issuer.declared)
+    }
 }
 
 impl Issuer {
