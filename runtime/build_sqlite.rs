@@ -38,6 +38,12 @@ fn package_folder(scratch: &Path) -> Result<PathBuf, Box<dyn Error>> {
     );
     fs::create_dir_all(scratch)?;
     fs::write(&manifest, project)?;
+    // With Torpor's lock file, cargo checks the checksum in it, and accepts a version that has been
+    // yanked. A build script runs in its crate's folder, which a package has that file in.
+    let mut lock_files = ["Cargo.lock", "../Cargo.lock"].into_iter();
+    if let Some(lock_file) = lock_files.find(|path| Path::new(path).is_file()) {
+        fs::write(scratch.join("Cargo.lock"), fs::read(lock_file)?)?;
+    }
     let ask = |flags: &[&str]| -> Result<_, Box<dyn Error>> {
         let mut cargo = Command::new(env::var("CARGO")?);
         cargo.current_dir(scratch);

@@ -169,3 +169,23 @@ async fn databases_beyond_the_slots_are_evicted_and_open_again() {
         }
     }
 }
+
+#[tokio::test]
+async fn imported_database_that_claims_billions_of_pages_is_not_exported() {
+    use sha2::{Digest, Sha256};
+    let runtime = start("").await;
+    let actor = runtime.probe("database", "a");
+    actor.query(&["CREATE TABLE t (n)"]).await;
+    let mut archive = actor.export().await.unwrap();
+    archive.truncate(archive.len() - 32);
+    let magic = b"SQLite format 3";
+    let header = archive.windows(magic.len()).position(|at| at == magic);
+    archive[header.unwrap() + 28] = 0xff;
+    let checksum = Sha256::digest(&archive);
+    archive.extend(checksum);
+
+    let forged = runtime.probe("database", "b");
+    forged.import(&archive).await.unwrap();
+    let error = forged.export_database().await.err().unwrap();
+    assert_error(&error, "store_damaged", &["header"]);
+}

@@ -37,6 +37,12 @@ pub async fn export_database(
     crate::actor::admin::check_exists(&turn).await?;
     let first = Pages::read(&*turn, 1..2).await?.pop();
     let count = page::count(&page::decode(first.as_ref().map(|(_, page)| &page[..]))?);
+    // Even a free page takes some bytes, in the free list. An imported header can claim any count.
+    if u64::from(count) > turn.disk_use().await?.data_bytes {
+        return Err(ErrorKind::StoreDamaged.error(
+            "the header of the actor's database is damaged; restore the actor, or delete it",
+        ));
+    }
     let copy = copy_pages(&turn, count).await?;
     let details = json!({"bytes": u64::from(count) * page::SIZE as u64});
     commit_audited(&actors.cells, turn, by, "actor.export-database", details).await?;
