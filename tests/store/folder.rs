@@ -87,8 +87,7 @@ fn sled_writes_through_a_synchronous_descriptor() {
 }
 
 #[tokio::test]
-async fn compacting_leaves_the_folder_near_its_content_and_what_a_killed_one_left_goes_at_the_next_start()
- {
+async fn compacting_never_grows_the_folder_and_what_a_killed_one_left_goes_at_the_next_start() {
     const LIVE_BYTES: u64 = 24_000_000;
     let folder = TestFolder::new();
     let server = folder.start_with_probe();
@@ -118,16 +117,15 @@ async fn compacting_leaves_the_folder_near_its_content_and_what_a_killed_one_lef
     for _ in 0..2 {
         let before = size("data");
         folder.run("compact").unwrap();
-        // A store with nothing to free is still rewritten, and sled's copies vary in size.
         assert!(
-            size("data") <= before + before / 10,
+            size("data") <= before,
             "{before} bytes became {}",
             size("data")
         );
         assert!(!folder.path("data/compacting").exists());
     }
     assert!(
-        size("data/store/sled") < LIVE_BYTES * 9 / 4,
+        size("data/store/sled") < 2 * LIVE_BYTES,
         "{} bytes",
         size("data/store/sled")
     );

@@ -91,6 +91,12 @@ impl Turn {
 }
 
 impl Cells {
+    /// Call this before each attempt at an erasure.
+    pub async fn note_erasure(&self) -> Result<()> {
+        let store = self.store.clone();
+        tokio::task::spawn_blocking(move || store.note_erasure()).await?
+    }
+
     /// Waits until no mail of the cell is unsent or on its way. Mail that cannot be delivered at
     /// once is dropped. The cell must be on this node.
     pub async fn empty_outbox(self: &Arc<Self>, cell: &CellId) -> Result<()> {

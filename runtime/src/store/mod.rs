@@ -181,6 +181,12 @@ pub trait Store: Send + Sync + 'static {
         1 << 20
     }
 
+    /// Records that rows are being erased, so that the next compaction must leave nothing of them.
+    /// Blocks.
+    fn note_erasure(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Tries to make the store take writes again after a failed one, and returns the outcome.
     ///
     /// `None` if there was nothing to repair. The thread that commits calls this every so often.

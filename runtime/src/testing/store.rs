@@ -161,6 +161,10 @@ impl Store for TestStore {
         self.inner.is_remote()
     }
 
+    fn note_erasure(&self) -> Result<()> {
+        self.inner.note_erasure()
+    }
+
     fn leases(&self) -> &Leases {
         self.inner.leases()
     }

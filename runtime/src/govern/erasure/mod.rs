@@ -135,6 +135,7 @@ pub(super) async fn advance(governors: &Governors, governor: &CellId) -> Result<
         return turn.commit().await;
     };
     turn.commit().await?;
+    cells.note_erasure().await?;
 
     if !erasure.is_done {
         cells.announce(governor).await?;

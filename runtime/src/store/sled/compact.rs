@@ -1,6 +1,7 @@
 //! Giving disk space back, by copying sled's database into a new one. The large values' files stay
-//! as they are. Afterwards no file of the store holds anything of a deleted row.
+//! as they are. The copy holds nothing of a deleted row.
 
+use std::io;
 use std::path::Path;
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
@@ -17,6 +18,15 @@ use crate::Result;
 const CLEANING_BYTES: i64 = 2 << 20;
 const ENTRIES_BETWEEN_CLEANINGS: usize = 256;
 
+/// An empty file in the store's folder: something has been erased since the last compaction.
+const ERASED: &str = "erased";
+
+pub fn note_erasure(store: &Path) -> io::Result<()> {
+    folder::create_private_file(&store.join(ERASED))?;
+    sync_path(store)
+}
+
+/// A copy that turns out no smaller is thrown away, unless the old files hold what was erased.
 /// Blocks.
 pub fn compact(data: &Path, cache_bytes: u64) -> Result<()> {
     let _lock = folder::lock(data)?;
@@ -41,9 +51,14 @@ fn rewrite(data: &Path, cache_bytes: u64) -> Result<()> {
     // sled adds an index of its pages at the next opening, which counts towards its size.
     Engine::open(&new, cache_bytes)?.settle()?;
 
-    renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE)
-        .map_err(|error| io_error(error.into()))?;
-    sync_path(&store).map_err(io_error)
+    let erased = store.join(ERASED);
+    if erased.exists() || size(&new).map_err(io_error)? < size(&old).map_err(io_error)? {
+        renameat_with(CWD, &old, CWD, &new, RenameFlags::EXCHANGE)
+            .map_err(|error| io_error(error.into()))?;
+        sync_path(&store).map_err(io_error)?;
+        folder::unless_absent(std::fs::remove_file(erased)).map_err(io_error)?;
+    }
+    Ok(())
 }
 
 fn copy_trees(from: &Engine, to: &Engine) -> Result<()> {
@@ -66,4 +81,12 @@ fn copy_trees(from: &Engine, to: &Engine) -> Result<()> {
         }
     }
     to.sync()
+}
+
+fn size(path: &Path) -> io::Result<u64> {
+    if path.is_dir() {
+        path.read_dir()?.map(|entry| size(&entry?.path())).sum()
+    } else {
+        Ok(path.metadata()?.len())
+    }
 }

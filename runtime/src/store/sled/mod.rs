@@ -267,6 +267,10 @@ impl Store for SledStore {
         copy::copy(self.layers.clone())
     }
 
+    fn note_erasure(&self) -> Result<()> {
+        compact::note_erasure(&self.dir).map_err(io_error)
+    }
+
     fn leases(&self) -> &Leases {
         &self.leases
     }
