@@ -242,3 +242,21 @@ async fn bad_requests_are_refused_with_their_cause_and_store_nothing() {
     let logs = scene.server.get("concierge/logs").await.1.to_string();
     assert!(logs.contains("takes `conversation`"), "{logs}");
 }
+
+#[tokio::test]
+async fn hidden_models_text_is_in_neither_the_answer_nor_the_history() {
+    let scene = Scene::start().await;
+    let ann = scene.customer().await;
+    let answer = ann.at("/private").send("1", "hi").await.ended().await;
+    assert_eq!(scene.provider.requests().len(), 1);
+    assert_eq!(answer.text(), "");
+    let shown = ann.at("/own").send("2", "hi").await.ended().await.text();
+    let lines = ann.lines().await;
+    assert_eq!(
+        lines,
+        ["user: hi", "user: hi", &format!("assistant: {shown}")]
+    );
+
+    let message = json!({"messages": [user_message("3", "hi")]});
+    assert_eq!(ann.at("/mistyped").refused(message).await.0, 500);
+}

@@ -99,6 +99,8 @@ async fn erasure_spares_an_actor_whose_name_begins_the_same_and_the_artifacts_th
     runtime.settle().await;
     let is_stored = async |position: usize| app.artifact(&pinned[position]).await.is_ok();
 
+    let mistyped = runtime.probe("boook", "ann").erase().await.unwrap_err();
+    assert_error(&mistyped, "not_found", &["no class `boook`"]);
     for class in [SCORED, "book"] {
         runtime.probe(class, "ann").erase().await.unwrap();
     }

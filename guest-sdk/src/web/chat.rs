@@ -27,7 +27,7 @@ impl ChatOptions {
         Self { start, ..self }
     }
 
-    /// Keeps some of `reasoning`, `tools` and `children` from the client.
+    /// Keeps some of `reasoning`, `tools`, `children` and `model:NAME` from the client.
     pub fn hide(self, parts: &[&str]) -> Self {
         Self {
             hide: parts.iter().map(|part| (*part).into()).collect(),

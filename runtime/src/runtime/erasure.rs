@@ -29,7 +29,15 @@ impl Actor {
     /// It returns once that is done. Neither a crash nor dropping the future stops it. It also
     /// removes what is left of an actor that was deleted, so the actor need not exist.
     pub async fn erase(&self) -> Result<()> {
-        self.app.erase_cell(&self.id_behind_fence()?).await
+        let actor = self.id_behind_fence()?;
+        // A mistyped class must not pass for a success.
+        if let Ok(deployment) = self.app.parts().apps.current(&self.app.name)
+            && !deployment.has_or_had_class(&self.class)
+            && self.info().await.is_err()
+        {
+            deployment.class(&self.class)?;
+        }
+        self.app.erase_cell(&actor).await
     }
 }
 

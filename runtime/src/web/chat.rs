@@ -85,11 +85,13 @@ impl Endpoint {
         let (actor, class) = deployment.actor(&to.class_name, &to.name)?;
         class.check_startable(&handler)?;
         let options = text::payload(options, "the options", request.handler.limits())?;
+        let options: ChatOptions = text::options(&numbers::protect(&options))?;
+        options.check(&deployment)?;
         Ok(Self {
             actor,
             class: class.clone(),
             handler,
-            options: text::options(&numbers::protect(&options))?,
+            options,
             request,
         })
     }
@@ -133,7 +135,7 @@ impl Endpoint {
                 let start = chat
                     .describe_run(&self.handler, message.text(), &self.options, provenance)
                     .map_err(Fault::App)?;
-                chat.send(*message, start).await?
+                chat.send(*message, start, &self.options).await?
             }
             Intent::Confirm(confirmations) => {
                 // The client has the answer up to the request, and adds to that.

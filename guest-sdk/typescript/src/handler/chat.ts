@@ -13,7 +13,7 @@ export interface ChatOptions {
   /** Its priority and limits. */
   start?: Omit<StartOptions, "idempotencyKey">;
   /** What the client is not to see, in answers and in the history. */
-  hide?: readonly ("reasoning" | "tools" | "children")[];
+  hide?: readonly ("reasoning" | "tools" | "children" | `model:${string}`)[];
 }
 
 export async function serveChat(

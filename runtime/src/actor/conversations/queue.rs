@@ -19,6 +19,8 @@ pub struct QueuedMessage {
     pub message_id: String,
     /// The id of the run that answers it.
     pub run: String,
+    /// The models whose calls are no part of the answer.
+    pub hidden_models: Vec<String>,
     pub stage: Stage,
 }
 

@@ -11,7 +11,7 @@ mod render;
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Map, Value};
 
 pub use self::history::history_effect;
@@ -24,7 +24,7 @@ use super::message::Message;
 use super::part::{Location, PartContent};
 use crate::actor::conversations::queue::Stage;
 use crate::actor::conversations::{self, ChatIds};
-use crate::app::Class;
+use crate::app::{Class, Deployment};
 use crate::base::{numbers, text};
 use crate::blobs;
 use crate::cell::{CellId, View};
@@ -38,6 +38,8 @@ use crate::{ErrorKind, Result};
 
 /// A client names its chat. This prefix keeps it from the actor's other conversations.
 const PREFIX: &str = "chat:";
+/// Comes before the name of a model that is to be hidden.
+const MODEL_PREFIX: &str = "model:";
 /// The most bytes of files in a history. A stock client sends them all back with each message, so
 /// they must fit in a request.
 const MAX_SHOWN_FILE_BYTES: usize = 3 << 20;
@@ -49,27 +51,39 @@ pub struct ChatOptions {
     /// Further members of each run's input.
     input: Option<Map<String, Value>>,
     start: Option<StartOptions>,
-    hide: Option<Vec<Hidden>>,
-}
-
-/// What an end user can be kept from seeing, in the feed and in the history alike.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Hidden {
-    Reasoning,
-    Tools,
-    Children,
+    /// What an end user is kept from seeing, in the feed and in the history alike.
+    hide: Option<Vec<String>>,
 }
 
 impl ChatOptions {
+    /// A mistyped name would hide nothing, so it is refused.
+    pub fn check(&self, deployment: &Deployment) -> Result<()> {
+        for name in self.hide.iter().flatten() {
+            if let Some(model) = name.strip_prefix(MODEL_PREFIX) {
+                deployment.find(&deployment.registry.models, "model", model)?;
+            } else if !matches!(name.as_str(), "reasoning" | "tools" | "children") {
+                return Err(ErrorKind::InvalidRequest.error(format!(
+                    "a chat cannot hide {name:.64?}; `hide` takes `reasoning`, `tools`, \
+                     `children` and `model:NAME`"
+                )));
+            }
+        }
+        Ok(())
+    }
+
     /// The feed's option `hide`.
     pub fn hidden_in_feed(&self) -> Option<String> {
-        let names: Vec<_> = self.hide.as_ref()?.iter().map(text::variant).collect();
-        Some(names.join(","))
+        Some(self.hide.as_ref()?.join(","))
     }
 
     fn hides_tools(&self) -> bool {
-        self.hide.iter().flatten().any(|one| *one == Hidden::Tools)
+        self.hide.iter().flatten().any(|name| name == "tools")
+    }
+
+    fn hidden_models(&self) -> Vec<String> {
+        let names = self.hide.iter().flatten();
+        let models = names.filter_map(|name| name.strip_prefix(MODEL_PREFIX));
+        models.map(String::from).collect()
     }
 }
 
@@ -118,7 +132,12 @@ impl Chat {
     }
 
     /// Queues a message, and returns the id of the run that answers it, once that run exists.
-    pub async fn send(&self, sent: UserMessage, start: Start) -> Result<String> {
+    pub async fn send(
+        &self,
+        sent: UserMessage,
+        start: Start,
+        options: &ChatOptions,
+    ) -> Result<String> {
         let mut message = sent.message;
         let message_id = sent.id.unwrap_or_else(text::random_id);
         text::check_name(&message_id, "the message's id", self.class.limits())?;
@@ -146,6 +165,7 @@ impl Chat {
             message: encoded.json.pop().unwrap_or_default(),
             files: encoded.files,
             replaces: sent.replaces,
+            hidden_models: options.hidden_models(),
             start,
         };
         chat::current_queue(&self.runs, &self.actor, &self.conversation).await?;

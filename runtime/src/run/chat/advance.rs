@@ -36,7 +36,7 @@ pub async fn end_answer(runs: &Arc<Runs>, turn: &mut Turn, name: &str, run: &Cel
         Stage::Answering { position, .. } => {
             let position = *position;
             if let Some(head) = conversation_of(turn, name, &ended).await? {
-                let answer = answer::read(runs, run).await?;
+                let answer = answer::read(runs, run, &ended.hidden_models).await?;
                 store_answer(turn, name, head, position, answer).await?;
             }
         }

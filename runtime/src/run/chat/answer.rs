@@ -41,11 +41,15 @@ struct Call {
     arguments: String,
 }
 
-pub async fn read(runs: &Arc<Runs>, run: &CellId) -> Result<RecordedAnswer> {
+pub async fn read(
+    runs: &Arc<Runs>,
+    run: &CellId,
+    hidden_models: &[String],
+) -> Result<RecordedAnswer> {
     let Some(head) = runs.queries().find_head(run).await? else {
         return Ok(RecordedAnswer::default());
     };
-    let events = match feed::recorded_events(runs, run).await {
+    let events = match feed::recorded_events(runs, run, hidden_models).await {
         Ok(events) => events,
         Err(error) if error.is_host_fault() => return Err(error),
         // Trying again would not help, and would hold up the chat for good.

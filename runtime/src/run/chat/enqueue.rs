@@ -35,6 +35,8 @@ pub struct Enqueue {
     pub files: BTreeSet<String>,
     /// Whether it replaces the stored message with its id, and all that came after that.
     pub replaces: bool,
+    /// The models whose calls are no part of the answer.
+    pub hidden_models: Vec<String>,
     pub start: Start,
 }
 
@@ -124,6 +126,7 @@ impl Enqueue {
             conversation_id: head.id,
             message_id: self.message_id,
             run: run.clone(),
+            hidden_models: self.hidden_models,
             stage,
         };
         queued.save(turn, name);

@@ -46,8 +46,13 @@ pub async fn events(
 }
 
 /// What the log of a run that has ended shows, with details and without its children.
-pub async fn recorded_events(runs: &Arc<Runs>, run: &CellId) -> Result<Vec<FeedEventKind>> {
+pub async fn recorded_events(
+    runs: &Arc<Runs>,
+    run: &CellId,
+    hidden_models: &[String],
+) -> Result<Vec<FeedEventKind>> {
     let filter = Filter {
+        hidden_models: hidden_models.into(),
         hides_children: true,
         has_details: true,
         ..Filter::default()

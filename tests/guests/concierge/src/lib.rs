@@ -83,6 +83,15 @@ fn handle(web: &Web, request: Request) -> Result<Response> {
                 .input("tone", "terse");
             return web.chat_with(request, "desk", &web.user()?.id, "reply", options);
         }
+        "private" | "mistyped" => {
+            let hidden = if mount == "private" {
+                "model:main"
+            } else {
+                "model:mian"
+            };
+            let options = ChatOptions::default().hide(&[hidden]);
+            return web.chat_with(request, "desk", &web.user()?.id, "own", options);
+        }
         "chat" => "reply",
         "own" => "own",
         "misfit" => "misfit",

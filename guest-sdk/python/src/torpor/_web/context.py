@@ -176,7 +176,7 @@ class Web(AppScope):
         *,
         input: Mapping[str, object] | None = None,
         start: StartOptions | None = None,
-        hide: Iterable[Literal["reasoning", "tools", "children"]] = (),
+        hide: Iterable[str] = (),
     ) -> "Response":
         """The response to any request of the AI SDK's `useChat`, or of an AG-UI client.
 
