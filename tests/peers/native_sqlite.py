@@ -22,7 +22,8 @@ def tables(database):
     # The inner tables of FTS5 depend on SQLite's version.
     listed = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT GLOB 'search_*'"
     names = [name for (name,) in database.execute(listed).fetchall()]
-    return {name: repr(database.execute(f"SELECT * FROM {name} ORDER BY rowid").fetchall()) for name in names}
+    select = "SELECT * FROM {} ORDER BY rowid"
+    return {name: repr(database.execute(select.format(name)).fetchall()) for name in names}
 
 
 native = sqlite3.connect(":memory:", isolation_level=None)
