@@ -245,26 +245,20 @@ impl Client {
         let starting_at = |seq: u64| request.clone().query("from", Some(seq));
         let mut response = self.send(starting_at(from)).await?;
         while response.status() != StatusCode::NO_CONTENT {
-            let mut pending = Vec::new();
-            while let Ok(Some(chunk)) = response.chunk().await {
-                pending.extend(chunk);
-                while let Some(line) = take_line(&mut pending)? {
-                    let Some(json) = line.strip_prefix("data:").map(str::trim) else {
-                        continue;
-                    };
-                    let item: Value = numbers::parse(json)?;
-                    let Some(seq) = item["seq"].as_u64() else {
-                        continue;
-                    };
-                    from = from.max(seq + 1);
-                    if self.json {
-                        print_line(json)?;
-                    } else {
-                        print(&item)?;
-                    }
-                    if item["type"] == "end" {
-                        return Ok(item);
-                    }
+            let mut events = EventReader::new(response);
+            while let Some(json) = events.next().await? {
+                let item: Value = numbers::parse(&json)?;
+                let Some(seq) = item["seq"].as_u64() else {
+                    continue;
+                };
+                from = from.max(seq + 1);
+                if self.json {
+                    print_line(json)?;
+                } else {
+                    print(&item)?;
+                }
+                if item["type"] == "end" {
+                    return Ok(item);
                 }
             }
             response = self.send_with_retries(starting_at(from)).await?;
@@ -273,8 +267,38 @@ impl Client {
     }
 }
 
+/// Reads the data of a response's server-sent events.
+pub struct EventReader {
+    response: reqwest::Response,
+    pending: Vec<u8>,
+}
+
+impl EventReader {
+    pub fn new(response: reqwest::Response) -> Self {
+        Self {
+            response,
+            pending: Vec::new(),
+        }
+    }
+
+    /// `None` once the response has ended or broken off.
+    pub async fn next(&mut self) -> Result<Option<String>> {
+        loop {
+            while let Some(line) = take_line(&mut self.pending)? {
+                if let Some(data) = line.strip_prefix("data:") {
+                    return Ok(Some(data.trim().into()));
+                }
+            }
+            let Ok(Some(chunk)) = self.response.chunk().await else {
+                return Ok(None);
+            };
+            self.pending.extend(chunk);
+        }
+    }
+}
+
 /// Removes the first complete line from `buffer`.
-pub fn take_line(buffer: &mut Vec<u8>) -> Result<Option<String>> {
+fn take_line(buffer: &mut Vec<u8>) -> Result<Option<String>> {
     let Some(end) = buffer.iter().position(|byte| *byte == b'\n') else {
         return Ok(None);
     };

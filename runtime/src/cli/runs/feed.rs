@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::target::RunArg;
 use crate::base::numbers;
-use crate::cli::client::{Client, take_line};
+use crate::cli::client::{Client, EventReader};
 use crate::cli::output::{plain, print_fragment, print_line};
 
 #[derive(clap::Args)]
@@ -30,26 +30,20 @@ impl FeedArgs {
         let first = request.clone().query("after", after.clone());
         let mut response = client.send(first).await?;
         while response.status() != StatusCode::NO_CONTENT {
-            let mut pending = Vec::new();
-            while let Ok(Some(chunk)) = response.chunk().await {
-                pending.extend(chunk);
-                while let Some(line) = take_line(&mut pending)? {
-                    let Some(json) = line.strip_prefix("data:").map(str::trim) else {
-                        continue;
-                    };
-                    let event: Value = numbers::parse(json)?;
-                    let Some(position) = event["position"].as_str() else {
-                        continue;
-                    };
-                    after = Some(position.into());
-                    if client.json {
-                        print_line(json)?;
-                    } else {
-                        printer.print(&event)?;
-                    }
-                    if event["type"] == "end" {
-                        return Ok(());
-                    }
+            let mut events = EventReader::new(response);
+            while let Some(json) = events.next().await? {
+                let event: Value = numbers::parse(&json)?;
+                let Some(position) = event["position"].as_str() else {
+                    continue;
+                };
+                after = Some(position.into());
+                if client.json {
+                    print_line(json)?;
+                } else {
+                    printer.print(&event)?;
+                }
+                if event["type"] == "end" {
+                    return Ok(());
                 }
             }
             let again = request.clone().query("after", after.clone());
