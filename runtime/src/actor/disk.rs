@@ -10,7 +10,7 @@ use crate::store::Shard;
 use crate::store::keys::Table;
 use crate::{Limit, Limits, Result};
 
-/// The least by which a turn that deletes may go over a quota.
+/// The least by which a turn with headroom may go over a quota.
 const MIN_HEADROOM_BYTES: u64 = 64 << 10;
 /// How many shards are searched at once for cells that have not been counted.
 const SHARDS_AT_ONCE: usize = 16;
@@ -43,12 +43,12 @@ impl DiskUsage {
 /// Fails if the turn's writes make its actor larger, and take it or its app over a quota.
 ///
 /// Deleting can take space, as for a fact that records it or in a full-text index. So a turn that
-/// `has_deleted` something may go a tenth over.
+/// deletes `has_headroom`, and may go a tenth over. So may one that applies a new migration.
 pub async fn check_quotas(
     cells: &Cells,
     turn: &Turn,
     limits: &Limits,
-    has_deleted: bool,
+    has_headroom: bool,
 ) -> Result<()> {
     let at_most = turn.written_bytes() as u64;
     if at_most == 0 {
@@ -60,7 +60,7 @@ pub async fn check_quotas(
     let fits = |limit: Limit, bytes: u64| {
         let quota = limits.get(limit);
         let headroom = MIN_HEADROOM_BYTES.max(quota / 10);
-        bytes <= quota || (has_deleted && bytes <= quota + headroom)
+        bytes <= quota || (has_headroom && bytes <= quota + headroom)
     };
     if fits(Limit::ActorDisk, actor_bytes + at_most) && fits(Limit::AppDisk, app_bytes + at_most) {
         return Ok(());

@@ -89,18 +89,14 @@ impl Loader {
         let vars = vars(&manifest, &release.vars, &self.host_config)?;
         let mut components = BTreeMap::new();
         for path in manifest.components() {
-            let digest = release
-                .components
-                .get(path.get_ref())
-                .map_or("", String::as_str);
+            let digest = digest_of(release, &path);
             let loaded = self.component(app, digest, &logs, purpose).await;
             let loaded = loaded.map_err(|error| refused_component(&manifest, &path, &error))?;
             components.insert(path.into_inner(), loaded);
         }
         let mut folders = BTreeMap::new();
         for folder in manifest.migration_folders() {
-            let digest = release.components.get(folder.get_ref());
-            let digest = digest.map_or("", String::as_str);
+            let digest = digest_of(release, &folder);
             let stored = blobs::get(&self.cells, app, blobs::BlobKind::Code, digest).await?;
             let files = manifest.check(&folder, |_| migrations::decode(stored.as_deref()))?;
             folders.insert(folder.into_inner(), Arc::new(files));
@@ -143,8 +139,7 @@ impl Loader {
         let Some(folder) = manifest.static_folder() else {
             return Ok(StaticFiles::default());
         };
-        let digest = release.components.get(folder.get_ref());
-        let digest = digest.map_or("", String::as_str);
+        let digest = digest_of(release, &folder);
         let read = async {
             let archive = blobs::get(&self.cells, app, blobs::BlobKind::Code, digest)
                 .await?
@@ -177,6 +172,13 @@ impl Loader {
         in_use.insert(key, Arc::downgrade(&loaded));
         Ok(loaded)
     }
+}
+
+/// The digest of what the release has under a path of its manifest. If it has nothing there, the
+/// digest is empty, and names no blob.
+fn digest_of<'a>(release: &'a Release, path: &Spanned<String>) -> &'a str {
+    let digest = release.components.get(path.get_ref());
+    digest.map_or("", String::as_str)
 }
 
 /// The manifest's variables, after a version's overrides and then the operator's.
